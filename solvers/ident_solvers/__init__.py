@@ -1,0 +1,1 @@
+"""Numerical engines on arrays and CasADi functions. Internal to pyomo_ident."""
