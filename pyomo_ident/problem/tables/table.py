@@ -1,0 +1,50 @@
+"""The clean table, which remembers where each row came from."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Measurements after cleaning.
+
+    Attributes
+    ----------
+    frame
+        The columns that were asked for, rows in the order given. Numbers are finite floats or NaN.
+    experiment
+        The name of the column of experiment labels, if there is one.
+    index
+        The index of the user's DataFrame, for the rows that were kept.
+    notes
+        One sentence on each thing that was interpreted or skipped.
+    """
+
+    frame: pd.DataFrame
+    experiment: str | None
+    index: pd.Index
+    notes: tuple[str, ...]
+    _prefixes: tuple[str, ...]
+    _sources: NDArray[np.intp]
+    _rows: pd.Index
+
+    def place(self, row: int) -> str:
+        """Say where a row of `frame` came from, as in "data.csv, line 7"."""
+        return f"{self._prefixes[self._sources[row]]} {self._rows[row]}"
+
+    @cached_property
+    def digest(self) -> str:
+        """A SHA-256 of the cleaned values, whatever form the file had."""
+        frame = self.frame
+        names = sorted((name for name in frame.columns if name != self.experiment), key=str)
+        labels = [] if self.experiment is None else list(map(str, frame[self.experiment]))
+        values = frame[names].to_numpy(float)
+        # NaN and zero each have several bit patterns.
+        canonical = np.where(np.isnan(values), np.inf, values + 0.0).astype("<f8")
+        heading = repr((list(map(str, names)), labels)).encode()
+        return hashlib.sha256(heading + canonical.tobytes()).hexdigest()
