@@ -1,0 +1,49 @@
+"""The geometry of a matrix's columns, which does not depend on the parameters' units."""
+
+import numpy as np
+
+TOLERANCE = 1e-8
+"""Singular values of unit-length columns up to this count as zero: 100 times the error of
+a model's derivatives."""
+
+ROUND_OFF = 1e-13
+"""An effect this far below the largest comparable one cannot be told from none."""
+
+
+def lengths(matrix: np.ndarray) -> np.ndarray:
+    """Return the columns' Euclidean lengths, with no overflow or underflow in the squares."""
+    peak = np.abs(matrix).max(axis=0, initial=0.0)
+    return peak * np.linalg.norm(matrix / np.where(peak > 0, peak, 1.0), axis=0)
+
+
+def unit_columns(matrix: np.ndarray) -> np.ndarray:
+    """Scale each column to length one. A zero column stays zero."""
+    length = lengths(matrix)
+    return matrix / np.where(length > 0, length, 1.0)
+
+
+def numerical_rank(matrix: np.ndarray, tolerance: float = TOLERANCE) -> int:
+    """Count the singular values of the unit-length columns that exceed `tolerance`."""
+    return int((np.linalg.svd(unit_columns(matrix), compute_uv=False) > tolerance).sum())
+
+
+def collinearity_index(matrix: np.ndarray, tolerance: float = TOLERANCE) -> float:
+    """Return Brun's index of the columns, infinite where they are not of full rank."""
+    if matrix.shape[1] > matrix.shape[0]:
+        return np.inf
+    smallest = np.linalg.svd(unit_columns(matrix), compute_uv=False)[-1]
+    return float(1 / smallest) if smallest > tolerance else np.inf
+
+
+def pairwise_angles(matrix: np.ndarray) -> np.ndarray:
+    """Return the angles between columns in degrees, NaN where a column is zero."""
+    unit = unit_columns(matrix)
+    cosines = np.clip(unit.T @ unit, -1.0, 1.0)
+    angles = np.arccos(cosines)
+    # The arc cosine loses half the digits near 0 and 180 degrees, where they matter most.
+    for i, close in enumerate(np.abs(cosines) > 1 - 1e-6):
+        column, others = unit[:, [i]], unit[:, close]
+        angles[i, close] = 2 * np.arctan2(lengths(others - column), lengths(others + column))
+    zero = ~unit.any(axis=0)
+    angles[zero, :] = angles[:, zero] = np.nan
+    return np.degrees(angles)
