@@ -4,7 +4,7 @@ import math
 import operator
 import runpy
 import tomllib
-from functools import cache
+from functools import cache, cached_property
 from itertools import pairwise
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from pyomo.core.expr import identify_variables
 from pyomo.dae import DerivativeVar
 from scipy.integrate import solve_ivp
 
@@ -97,7 +96,7 @@ class Ode:
         for name, value in values.items():
             self.m.find_component(name).set_value(value)
 
-    def run(self, data, outputs, inputs=None, tolerance=1e-9):
+    def run(self, data, outputs, inputs=None, tolerance=1e-11):
         """Return the outputs (column -> name) at one experiment's times, holding its inputs."""
         held = data[["time", *(inputs or {})]].ffill()
         steps = held[held.drop(columns="time").diff().ne(0).any(axis=1)] if inputs else held[:1]
@@ -131,7 +130,14 @@ class Study:
         self.model = script(case, "model").build(**self.spec.get("model_options", {}) | options)
         self.data = pd.read_csv(FLOWSHEETS / case / self.spec["data"]["file"])
         self.outputs = {column: entry["model"] for column, entry in self.spec["outputs"].items()}
-        self.ode = Ode(self.model) if "time" in self.spec["data"] else None
+        self.starts = {
+            name: entry.get("start", pyo.value(self.model.find_component(name)))
+            for name, entry in self.spec["parameters"].items()
+        }
+
+    @cached_property
+    def ode(self):
+        return Ode(self.model)
 
     def predict(self, values):
         self.ode.assign(values)
@@ -150,12 +156,19 @@ class Study:
     def objective(self, values):
         return np.nansum((self.scaled(self.predict(values)) - self.scaled(self.data)) ** 2)
 
+    def sensitivity(self, values, scale, step=1e-4):
+        """Central differences of the scaled outputs in the logarithms of some parameters."""
+        columns = {}
+        for name, value in values.items():
+            up, down = (self.predict(values | {name: value * (1 + h)}) for h in (step, -step))
+            columns[name] = scale(up - down).ravel() / (2 * step)
+        return pd.DataFrame(columns)
+
 
 def test_longhi_objective_at_the_start_and_at_the_best_three():
     study = Study("longhi")
     assert study.data[list(study.outputs)].count().sum() == 34
-    starts = {name: entry["start"] for name, entry in study.spec["parameters"].items()}
-    assert study.objective(starts) == pytest.approx(178.386, abs=1e-3)
+    assert study.objective(study.starts) == pytest.approx(178.386, abs=1e-3)
     fitted = {"mu1": 0.6104, "s_f": 2.5351, "e_f": 1.0015}
     assert study.objective(fitted) == pytest.approx(115.075, abs=2e-3)
 
@@ -172,3 +185,91 @@ def test_ecoli_objective_on_the_real_measurements(reference_data, values, expect
     residuals = pd.concat((predicted[c] - data[c]) / data[f"{c}_sigma"] for c in outputs).dropna()
     assert len(residuals) == 110
     assert (residuals**2).sum() == pytest.approx(expected, rel=2e-5)
+
+
+SYNTHETIC = sorted(path.parent.name for path in FLOWSHEETS.glob("*/make_data.py"))
+STUDIES = sorted((path.parent.name, path.name) for path in FLOWSHEETS.glob("*/*.toml"))
+
+
+def assert_is_file(table, case, file="data.csv"):
+    shipped = pd.read_csv(FLOWSHEETS / case / file)
+    pd.testing.assert_frame_equal(table, shipped, check_dtype=False, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(c, marks=[pytest.mark.slow] * (c == "moving_bed")) for c in SYNTHETIC]
+)
+def test_data_is_what_its_script_makes(case):
+    assert_is_file(script(case, "make_data").noisy(), case)
+
+
+@pytest.mark.parametrize(("case", "file"), STUDIES)
+def test_study_names_what_exists_and_starts_within_bounds(case, file):
+    study = Study(case, file)
+    inputs = study.spec.get("inputs", {})
+    assert {*inputs, *study.outputs} <= set(study.data)
+    for name in (*inputs.values(), *study.outputs.values()):
+        assert study.model.find_component(name.replace("*", "0")) is not None
+    for name, start in study.starts.items():
+        lower, upper = study.spec["parameters"][name]["bounds"]
+        assert lower < start < upper
+        assert study.model.find_component(name) is not None
+
+
+@pytest.mark.parametrize("case", ["ecoli", "aiba", "williams_otto", "p3hb"])
+def test_model_gives_the_noise_free_data(case):
+    study, maker = Study(case), script(case, "make_data")
+    predicted = study.predict(maker.TRUE)
+    np.testing.assert_allclose(study.scaled(predicted), study.scaled(maker.exact()), atol=1e-4)
+    # The stated sigmas are those of the noise: chi-square within four standard deviations.
+    assert study.objective(maker.TRUE) == pytest.approx(
+        predicted.size, abs=4 * math.sqrt(2 * predicted.size)
+    )
+
+
+def mean_scaled_sensitivity(study):
+    outputs = study.predict(study.starts)
+    return study.sensitivity(study.starts, lambda table: (table / outputs.mean()).to_numpy())
+
+
+def test_aiba_starts_steady_and_its_largest_rga_sums_are_the_printed_ones():
+    study = Study("aiba")
+    at_20_hours = study.predict({}).loc[20]
+    assert list(at_20_hours) == pytest.approx([41.399, 26.078, 1.524], rel=5e-4)  # X has 4 digits
+    # The source sums the relative gain array of the time-averaged matrix, output x parameter.
+    averaged = mean_scaled_sensitivity(study).groupby(lambda row: row % 3).mean()
+    sums = (averaged * np.linalg.pinv(averaged).T).sum()
+    assert set(sums.nlargest(3).index) == {"mumax", "Yps", "Yxs"}
+
+
+def test_williams_otto_end_point_and_mass_balance():
+    end = Study("williams_otto").predict({}).iloc[-1]
+    assert end["P"] == pytest.approx(818.0, abs=0.05)
+    assert end["T"] == pytest.approx(65.67, abs=0.005)
+    assert end[list("ABCPEG")].sum() == pytest.approx(2000 + 200 * (5 + 3 + 5.5 + 2 + 4))
+
+
+def test_williams_otto_has_rank_16_with_the_jacket_tied():
+    matrix = mean_scaled_sensitivity(Study("williams_otto"))
+    assert np.linalg.matrix_rank(matrix, rtol=1e-7) == 16
+    assert np.linalg.matrix_rank(matrix[["A0", "V0", "U"]], rtol=1e-4) == 1
+    assert list((matrix**2).sum().nlargest(3).index) == ["b3", "b1", "b2"]
+
+
+def test_p3hb_end_point():
+    end = Study("p3hb").predict({}).iloc[-1]
+    assert list(end[["C", "P", "R", "pH"]]) == pytest.approx([6.751, 1.314, 1.557, 4.297], abs=5e-4)
+
+
+def test_maxwell_moduli_are_the_parts_of_the_complex_modulus():
+    m = script("maxwell", "model").build()
+    for row in script("maxwell", "make_data").exact().itertuples():
+        m.omega = row.omega
+        assert (m.storage(), m.loss()) == pytest.approx((row.storage, row.loss))
+
+
+def test_maxwell_data_needs_every_mode_but_the_slowest():
+    study, maker = Study("maxwell"), script("maxwell", "make_data")
+    for name in maker.TRUE:
+        change = study.scaled(maker.exact(maker.TRUE | {name: 0})) - study.scaled(maker.exact())
+        assert ((change**2).sum() < 1) == (name == "eta[8]")
