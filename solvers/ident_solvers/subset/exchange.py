@@ -1,0 +1,148 @@
+"""Good subsets without proof: pivoted QR, best swaps, and random restarts near the best."""
+
+from time import perf_counter
+
+import numpy as np
+
+from ident_solvers.subset.problem import (
+    SINGULAR,
+    TOLERANCE,
+    Floats,
+    Incumbents,
+    Indices,
+    SubsetProblem,
+)
+
+_BISECTIONS = 14
+_LARGEST_KICK = 5
+_ACCEPTED_LOSS = 0.03
+
+
+class ExchangeSearch:
+    """Iterated local search, which offers all that it finds to `incumbents`.
+
+    Its random numbers have a fixed seed, so the same steps give the same subsets.
+    """
+
+    def __init__(self, problem: SubsetProblem, incumbents: Incumbents, deadline: float) -> None:
+        self._problem, self._incumbents, self._deadline = problem, incumbents, deadline
+        self._random = np.random.default_rng(0)
+        self._subset, self._score = problem.include, -np.inf
+
+    def start(self) -> None:
+        """Improve the subset of pivoted QR, or that of the directions alone if it is singular."""
+        problem = self._problem
+        sizes = problem.columns.log_squares[problem.free]
+        self.improve(complete(problem, problem.include, sizes))
+        if self._score == -np.inf:
+            self.improve(complete(problem, problem.include, np.zeros_like(sizes)))
+
+    def kick(self) -> None:
+        """Replace a few members of the current subset, with random preferences, and improve it."""
+        problem = self._problem
+        movable = self._random.permutation(self._subset[len(problem.include) :])
+        count = self._random.integers(2, _LARGEST_KICK + 1)
+        sizes = problem.columns.log_squares[problem.free]
+        sizes = sizes + self._random.normal(size=len(sizes))
+        sizes -= 5.0 * np.isin(problem.free, movable[:count])
+        self.improve(complete(problem, np.concatenate([problem.include, movable[count:]]), sizes))
+
+    def improve(self, subset: Indices) -> None:
+        """Make the best swap until none gains. `subset` begins with the included columns."""
+        problem = self._problem
+        score = problem.score(subset) if len(subset) == problem.size else -np.inf
+        while score > -np.inf:
+            self._incumbents.offer(subset, score)
+            if perf_counter() > self._deadline:
+                break
+            swapped = _best_swap(problem, subset)
+            gained = problem.score(swapped)
+            if gained <= score + TOLERANCE:
+                break
+            subset, score = swapped, gained
+        # Accepting a slightly worse subset lets the next kicks leave this basin.
+        if score > max(self._score, self._incumbents.cutoff) - _ACCEPTED_LOSS:
+            self._subset, self._score = subset, score
+
+
+def complete(problem: SubsetProblem, start: Indices, log_squares: Floats) -> Indices:
+    """Extend `start` by pivoted QR, as if the free columns had the given sizes.
+
+    The result is too short if the columns run out of directions.
+    """
+    unit = problem.columns.unit
+    basis = np.linalg.qr(unit[start].T)[0]
+    residual = unit[problem.free] - unit[problem.free] @ basis @ basis.T
+    subset = start.tolist()
+    while len(subset) < problem.size:
+        squares = np.einsum("ij,ij->i", residual, residual)
+        usable = np.flatnonzero(squares > problem.columns.singular**2)
+        if not len(usable):
+            break
+        pivot = usable[np.argmax(np.log(squares[usable]) + log_squares[usable])]
+        residual -= np.outer(residual @ residual[pivot], residual[pivot] / squares[pivot])
+        subset.append(problem.free[pivot])
+    return np.array(subset, dtype=np.int64)
+
+
+def _best_swap(problem: SubsetProblem, subset: Indices) -> Indices:
+    outside = problem.free[~np.isin(problem.free, subset)]
+    fixed = len(problem.include)
+    if not len(outside) or fixed == len(subset):
+        return subset
+    sizes = problem.columns.log_squares
+    # Clipping keeps products finite; it can only cost a swap, since each is scored afterwards.
+    lengths = np.exp(np.clip(sizes - sizes[subset].min(), -60, 60) / 2)[:, None]
+    columns = problem.columns.unit * lengths
+    swaps = _Swaps(columns[subset], columns[outside])
+    gains = swaps.determinant_ratios(0.0)[0] if problem.criterion == "D" else swaps.lifts(fixed)
+    leaving, entering = np.unravel_index(np.argmax(gains[fixed:]), gains[fixed:].shape)
+    swapped = subset.copy()
+    swapped[fixed + leaving] = outside[entering]
+    return swapped
+
+
+class _Swaps:
+    """The effect of every single swap at once, from one SVD of the subset."""
+
+    def __init__(self, inside: Floats, outside: Floats) -> None:
+        self._vectors, singular, basis = np.linalg.svd(inside, full_matrices=False)
+        self._singular = np.maximum(singular, SINGULAR)
+        self._along = basis @ outside.T
+        self._across = ((outside - self._along.T @ basis) ** 2).sum(axis=1)
+
+    def determinant_ratios(self, shift: float) -> tuple[Floats, Floats]:
+        """Return the factor by which each swap changes det(H), and the diagonal of inv(H).
+
+        H is the subset's S'S - shift I. When j replaces i the factor is ``y_ij**2 + h_i s_j``,
+        with y the coefficients of j on the subset, h that diagonal and s the Schur complement.
+        """
+        weights = 1 / (self._singular**2 - shift)
+        coefficients = (self._vectors * (self._singular * weights)) @ self._along
+        diagonal = self._vectors**2 @ weights
+        schur = self._across - shift * (1 + weights @ self._along**2)
+        return coefficients**2 + np.outer(diagonal, schur), diagonal
+
+    def lifts(self, fixed: int) -> Floats:
+        """Mark the swaps that lift the least eigenvalue furthest, found by bisection.
+
+        For a shift between the two least eigenvalues, H has one negative eigenvalue. A swap
+        removes it if dropping i does (h_i < 0) and the determinant changes its sign.
+        """
+        low = self._singular[-1] ** 2
+        high = self._singular[-2] ** 2 if len(self._singular) > 1 else 1e3 * low
+        marks = np.zeros((len(self._singular), len(self._across)))
+        for _ in range(_BISECTIONS):
+            if high <= low * (1 + TOLERANCE):
+                break
+            shift = np.sqrt(low * high)
+            ratios, diagonal = self.determinant_ratios(shift)
+            lifting = (ratios < 0) & (diagonal < 0)[:, None]
+            count = np.count_nonzero(lifting[fixed:])
+            if count:
+                low, marks = shift, lifting.astype(float)
+            else:
+                high = shift
+            if count == 1:
+                break
+        return marks
