@@ -14,7 +14,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.dae import DerivativeVar
-from scipy.integrate import solve_ivp
+from scipy.integrate import simpson, solve_ivp
 
 from support import ecoli
 
@@ -216,7 +216,7 @@ def test_study_names_what_exists_and_starts_within_bounds(case, file):
         assert study.model.find_component(name) is not None
 
 
-@pytest.mark.parametrize("case", ["ecoli", "aiba", "williams_otto", "p3hb"])
+@pytest.mark.parametrize("case", ["ecoli", "aiba", "williams_otto", "p3hb", "hydrolysis"])
 def test_model_gives_the_noise_free_data(case):
     study, maker = Study(case), script(case, "make_data")
     predicted = study.predict(maker.TRUE)
@@ -273,3 +273,124 @@ def test_maxwell_data_needs_every_mode_but_the_slowest():
     for name in maker.TRUE:
         change = study.scaled(maker.exact(maker.TRUE | {name: 0})) - study.scaled(maker.exact())
         assert ((change**2).sum() < 1) == (name == "eta[8]")
+
+
+def printed_laws(k1, k2, k3, k4, S, G, E, t):
+    """Table 1 of Silveira's chapter 3, with k3 for the second k2 of law 3."""
+    root = math.sqrt((k2 + E - S) ** 2 + 4 * k2 * S)
+    return {
+        1: k1 * S / (S + k2) * E,
+        2: k1 * S / (k2 * (1 + G / k3) + S**2 / k4 + S) * E,
+        3: k1 * S * E / (k2 * (1 + G / k3) + S),
+        4: k1 * S * E / (k2 * (1 + G / k3) + S**2 / k4 + S),
+        5: k1 * S**k2 * E / (E + k3),
+        6: k1 * S * E / (k2 + E),
+        7: k1 + k2 * S * E / (k3 + S),
+        8: k1 * S * E / (k2 + S + k3 * E),
+        9: k1 * S * E / (k2 + (S - E - k2 + root) / (2 * S) * S + k3 * E),
+        10: k1 * math.exp(-math.exp(k2 - k3 * S)) * E,
+        11: (k1 / math.sinh(G**k2) + k3 / math.sinh(S**k4)) * E,
+        12: k1 * S * G * (1 - G) * E,
+        13: k1 / (1 + math.exp(k2 - k3 * S)) * E,
+        14: -k1 * math.exp(-((-k2 - t) ** 2) / k3**2) * (-2 * k2 - 2 * t) / k3**2 * E**k4,
+    }
+
+
+@pytest.mark.parametrize("law", range(1, 15))
+def test_hydrolysis_law_is_the_printed_one_and_can_start(law):
+    study = Study("hydrolysis", "study.toml" if law == 3 else f"law{law:02}.toml")
+    assert np.isfinite(study.predict(study.starts)).all(axis=None)
+    k, (S, G, E, t) = (0.7, 1.3, 1.9, 0.4), (0.6, 0.3, 0.8, 0.5)
+    study.ode.assign(dict(zip(study.starts, k, strict=False)) | {"E": E})
+    rate = printed_laws(*k, S, G, E, t)[law]
+    assert study.ode.function(study.ode.slopes)(t, [S, G]) == pytest.approx([-rate, rate])
+
+
+@pytest.mark.parametrize(
+    ("form", "file"),
+    [("short", "study"), ("full", "full_inhibited"), ("reparametrised", "reparametrised")],
+)
+def test_packed_bed_form_gives_its_data(form, file):
+    study, maker = Study("packed_bed", f"{file}.toml"), script("packed_bed", "make_data")
+    expected = study.scaled(maker.exact(form=form))
+    np.testing.assert_allclose(study.scaled(study.predict({})), expected, atol=1e-4)
+    assert_is_file(maker.noisy(form=form), "packed_bed", maker.FILES[form])
+
+
+@pytest.mark.parametrize(
+    ("growth", "limit"), [("monod", {"k1": 0}), ("constant", {"k1": 0, "Ks": 0})]
+)
+def test_packed_bed_simpler_growth_is_a_limit_of_inhibited_growth(growth, limit):
+    study = Study("packed_bed", f"full_{growth}.toml", cells=4)
+    expected = script("packed_bed", "make_data").exact(limit, form="full", cells=4)
+    np.testing.assert_allclose(study.scaled(study.predict({})), study.scaled(expected), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("file", "thermal"),
+    [
+        ("study", ["rho_s", "Cps", "eps", "YQ", "rho_a"]),
+        ("reparametrised", ["theta1", "theta2", "theta3"]),
+    ],
+)
+def test_packed_bed_thermal_parameters_have_rank_2_and_mumax_adds_one(file, thermal):
+    study = Study("packed_bed", f"{file}.toml", cells=4)
+    study.data = study.data.query("run == 1")
+    matrix = study.sensitivity(
+        {name: study.starts[name] for name in ["mumax", *thermal]}, study.scaled
+    )
+    assert np.linalg.matrix_rank(matrix[thermal], rtol=1e-5) == 2
+    assert np.linalg.matrix_rank(matrix, rtol=1e-2) == 3
+
+
+@pytest.mark.parametrize(
+    ("case", "options", "message"),
+    [
+        ("hydrolysis", {"law": 15}, "from 1 to 14"),
+        ("packed_bed", {"form": "long"}, "form must be"),
+        ("packed_bed", {"growth": "monod"}, "in the short form"),
+        ("packed_bed", {"cells": 10}, "multiple of 4"),
+        ("moving_bed", {"cells": 0}, "at least 1"),
+        ("maxwell", {"times": [1.0]}, "one viscosity for each"),
+    ],
+)
+def test_wrong_option_is_refused(case, options, message):
+    with pytest.raises(ValueError, match=message):
+        script(case, "model").build(**options)
+
+
+def moving_bed_period(cells):
+    """Run the Pyomo model for a period from the state that switch after switch arrives at."""
+    m = script("moving_bed", "model").build(cells=cells)
+    ode, start = Ode(m), script("moving_bed", "make_data").cyclic_state(cells=cells).ravel()
+    times = np.linspace(0, 180, 181)
+    path = solve_ivp(ode.function(ode.slopes), (0, 180), start, t_eval=times, rtol=1e-8, atol=1e-10)
+    for state, values in zip(ode.states, path.y, strict=True):
+        state.set_value(values[0])
+        state.parent_component()[180, *state.index()[1:]].set_value(values[-1])
+    measure = ode.function(m.outlet[0, :, :])
+    outlets = np.array([measure(0, x) for x in path.y.T])
+    mean = simpson(outlets, x=times, axis=0).reshape(2, 8) / 180
+    extract, raffinate = (56.83 - 38.85) * mean[:, 1], (42.49 - 35.38) * mean[:, 5]
+
+    assert max(abs(pyo.value(shift.body)) for shift in m.shift.values()) < 1e-6
+    assert extract + raffinate == pytest.approx(3.64 * 2.9, rel=1e-4)
+    return outlets, extract, raffinate
+
+
+def test_moving_bed_is_cyclic_and_conserves_mass_on_a_coarse_mesh():
+    _, extract, raffinate = moving_bed_period(cells=2)
+    assert extract[1] > extract[0]
+    assert raffinate[0] > raffinate[1]
+
+
+@pytest.mark.slow
+def test_moving_bed_purities_and_data():
+    outlets, extract, raffinate = moving_bed_period(cells=20)
+    assert extract[1] / extract.sum() == pytest.approx(0.90, abs=0.01)
+    assert raffinate[0] / raffinate.sum() == pytest.approx(0.95, abs=0.01)
+    study = Study("moving_bed")
+    residuals = (outlets[study.data["time"]] / study.data[["sigma"]].to_numpy()) - study.scaled(
+        study.data
+    )
+    assert (residuals**2).mean() == pytest.approx(1, abs=0.5)
