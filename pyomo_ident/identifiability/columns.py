@@ -22,6 +22,11 @@ def unit_columns(matrix: np.ndarray) -> np.ndarray:
     return matrix / np.where(length > 0, length, 1.0)
 
 
+def triangular(matrix: np.ndarray) -> np.ndarray:
+    """Return R of the QR factorisation: the same lengths and angles, in the fewest rows."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def numerical_rank(matrix: np.ndarray, tolerance: float = TOLERANCE) -> int:
     """Count the singular values of the unit-length columns that exceed `tolerance`."""
     return int((np.linalg.svd(unit_columns(matrix), compute_uv=False) > tolerance).sum())

@@ -39,7 +39,7 @@ def scaled_sensitivity(
     scaling
         "none": dy/dp. "noise": dy/dp * p / sigma. "relative": dy/dp * p / y. "mean":
         dy/dp * p / mean(abs(y)), over each output's measurements. "condition": the factors by
-        output and by parameter that minimise the averaged matrix's condition number.
+        output and by parameter that minimise the condition number.
     values, sizes
         By parameter: its value, and its magnitude or a typical one where the value is zero.
     predictions, sigma
@@ -64,7 +64,7 @@ def scaled_sensitivity(
         divisors = sigma
     else:
         divisors, zero = _output_sizes(predictions, sigma, groups, scaling == "relative")
-        if zero.any():
+        if zero.any() and scaling != "condition":
             remarks.append(
                 f"The prediction of {listing(outputs[np.unique(groups[zero])])} is zero at "
                 f"{zero.sum()} measurements. These are scaled by the output's mean magnitude, "
@@ -72,7 +72,9 @@ def scaled_sensitivity(
             )
     scaled = frame * factors / divisors[:, None]
     origin = Origin(scaling, values, factors, inert, tuple(remarks))
-    return Sensitivity(scaled, tolerance=tolerance, _origin=origin)
+    result = Sensitivity(scaled, tolerance=tolerance, _origin=origin)
+    # The search starts from the "mean" scaling, so that no unit can sway a tie between optima.
+    return result.conditioned() if scaling == "condition" else result
 
 
 def _inert_columns(effects: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -1,24 +1,27 @@
 """A sensitivity matrix with its names, and what can be read from it directly."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
+from ident_solvers.minimum_condition import SLACK, Scaling, minimum_condition
 from pyomo_ident.errors import DataError, OptionError, listing, suggestion
 from pyomo_ident.identifiability import columns
+from pyomo_ident.identifiability.dependencies import Dependencies, find_dependencies
 from pyomo_ident.result import Result, Section
 
 
 @dataclass(frozen=True)
 class Origin:
-    """How a matrix was made from a model's derivatives dy/dp."""
+    """How a matrix was made from the derivatives dy/dp, or from a ready matrix."""
 
-    scaling: str
-    values: np.ndarray
+    scaling: str | None
+    values: np.ndarray | None
+    """The parameters' values, which a ready matrix does not have."""
     factors: np.ndarray
     """What each column of dy/dp was multiplied by."""
     inert: np.ndarray
@@ -54,7 +57,7 @@ class Sensitivity(Result):
     tolerance: float
     scaling: str | None
     warnings: list[str]
-    _origin: Origin | None
+    _origin: Origin
     _array: np.ndarray
     """S, read-only, with the columns that are at round-off set to zero."""
 
@@ -67,22 +70,22 @@ class Sensitivity(Result):
     ) -> None:
         matrix = checked_frame(frame)
         array = matrix.to_numpy(copy=True)
-        length = columns.lengths(array)
-        inert = _origin.inert if _origin else length <= columns.ROUND_OFF * length.max()
-        warnings = list(_origin.notes) if _origin else []
-        if (faint := inert & (length > 0)).any():
+        origin = _origin or _ready_origin(array)
+        warnings = list(origin.notes)
+        if (faint := origin.inert & array.any(axis=0)).any():
+            mend = " If that is only a matter of units, rescale them." * (origin.values is None)
             warnings.append(
                 f"The columns of {listing(matrix.columns[faint])} are at round-off beside the "
-                "others, and count as zero. If that is only a matter of units, rescale them."
+                f"others, and count as zero.{mend}"
             )
-        array[:, inert] = 0.0
+        array[:, origin.inert] = 0.0
         array.flags.writeable = False
         vars(self).update(
             matrix=matrix,
             tolerance=checked_tolerance(tolerance),
-            scaling=_origin.scaling if _origin else None,
+            scaling=origin.scaling,
             warnings=warnings,
-            _origin=_origin,
+            _origin=origin,
             _array=array,
         )
 
@@ -119,12 +122,42 @@ class Sensitivity(Result):
             raise OptionError("The collinearity index needs a parameter: name at least one.")
         return columns.collinearity_index(self._array[:, chosen], self.tolerance)
 
+    def dependencies(self, *, tolerance: float | None = None) -> Dependencies:
+        """Name the groups of parameters that are tied, and the combinations that are determined.
+
+        A combination is written as a product of powers or as a sum where its gradient at the
+        present values fits one, and otherwise to first order. A `tolerance` larger than the
+        matrix's own, such as 1e-3, finds near ties too.
+        """
+        tolerance = self.tolerance if tolerance is None else checked_tolerance(tolerance)
+        origin = self._origin
+        return find_dependencies(self._array, self.names, tolerance, origin.values, origin.factors)
+
+    def conditioned(self) -> "Sensitivity":
+        """Return L S R, with the positive diagonal L and R that minimise the condition number.
+
+        L has one factor an output. Where S is singular, the condition number is that of its
+        nonzero singular values. `warnings` says if the minimum is not attained, or may be local.
+        """
+        groups, _ = output_groups(self.matrix.index)
+        best = minimum_condition(self._array, groups, tolerance=self.tolerance)
+        array = best.rows[groups, None] * self._array * best.columns
+        origin = replace(
+            self._origin,
+            scaling="condition",
+            factors=self._origin.factors * best.columns,
+            notes=(*self.warnings, *_condition_notes(best)),
+        )
+        frame = pd.DataFrame(array, self.matrix.index, self.names)
+        return Sensitivity(frame, tolerance=self.tolerance, _origin=origin)
+
     def averaged(self) -> "Sensitivity":
         """Return the matrix averaged over each output's measurements, one row an output."""
         groups, outputs = output_groups(self.matrix.index)
         means = output_means(self._array, groups)
         frame = pd.DataFrame(means, outputs, self.names)
-        return Sensitivity(frame, tolerance=self.tolerance, _origin=self._origin)
+        origin = replace(self._origin, notes=tuple(self.warnings))
+        return Sensitivity(frame, tolerance=self.tolerance, _origin=origin)
 
     def _positions(self, names: Iterable[object]) -> list[int]:
         """Return the columns of the named parameters. One name may stand alone."""
@@ -148,6 +181,8 @@ class Sensitivity(Result):
             f"Its rank is {self.rank}."
         )
         yield self._overview()
+        if self.rank < count:
+            yield from self.dependencies()._sections()
         yield from self.warnings
 
     def _overview(self) -> pd.DataFrame:
@@ -161,6 +196,27 @@ class Sensitivity(Result):
         table["most like"] = np.where(np.isnan(angle), "-", np.array(self.names)[nearest])
         table["at angle"] = angle.round(2)
         return table
+
+
+def _ready_origin(array: np.ndarray) -> Origin:
+    length = columns.lengths(array)
+    return Origin(None, None, np.ones(len(length)), length <= columns.ROUND_OFF * length.max(), ())
+
+
+def _condition_notes(best: Scaling) -> Iterator[str]:
+    if not best.converged:
+        yield f"The search for the least condition number stopped early, at {best.condition:.5g}."
+    elif not best.attained:
+        yield (
+            f"No scaling attains the least condition number, {best.infimum:.5g}: it is approached "
+            f"only as some factors go to zero. This one stops within {SLACK:.1%} of it, so its "
+            "faintest rows and columns reflect that choice rather than the data."
+        )
+    if not best.is_global:
+        yield (
+            f"The matrix is singular, so the condition number {best.condition:.5g} is that of its "
+            f"{best.rank} nonzero singular values, and the minimum may be a local one."
+        )
 
 
 def require_sensitivity(value: object) -> None:
