@@ -146,7 +146,7 @@ class Sensitivity(Result):
             self._origin,
             scaling="condition",
             factors=self._origin.factors * best.columns,
-            notes=(*self.warnings, *_condition_notes(best)),
+            notes=(*self.warnings, *_condition_notes(best, self.rank)),
         )
         frame = pd.DataFrame(array, self.matrix.index, self.names)
         return Sensitivity(frame, tolerance=self.tolerance, _origin=origin)
@@ -203,7 +203,12 @@ def _ready_origin(array: np.ndarray) -> Origin:
     return Origin(None, None, np.ones(len(length)), length <= columns.ROUND_OFF * length.max(), ())
 
 
-def _condition_notes(best: Scaling) -> Iterator[str]:
+def _condition_notes(best: Scaling, rank: int) -> Iterator[str]:
+    if best.rank > rank:
+        yield (
+            f"Rescaling the outputs raised the rank from {rank} to {best.rank}. That is real only "
+            "if the faint rows are accurate, and not round-off."
+        )
     if not best.converged:
         yield f"The search for the least condition number stopped early, at {best.condition:.5g}."
     elif not best.attained:

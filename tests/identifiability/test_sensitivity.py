@@ -134,6 +134,10 @@ def test_a_minimum_that_is_not_attained_or_may_be_local_is_said():
     assert "singular" in ready(np.ones((3, 3))).conditioned().warnings[0]
 
 
+def test_a_rank_gained_by_magnifying_a_faint_row_is_said():
+    assert "from 1 to 2" in ready([[1, 1], [1e-17, -1e-17]]).conditioned().warnings[0]
+
+
 def test_replicates_and_notes_are_kept():
     index = pd.MultiIndex.from_tuples([(1, 0.5, "A")] * 2, names=["experiment", "time", "output"])
     frame = pd.DataFrame({"k": [1.0, 3.0]}, index)
