@@ -59,6 +59,7 @@ ANNOUNCED = {
     "line 1 (above": "sep=;\n" + CLEAN.replace(",", ";"),
     "line 2 (units: h, g/L, -)": CLEAN.replace("B\n", "B\nh,g/L,-\n"),
     "line 2 (units: [h], 1/h)": CLEAN.replace("B\n", "B\n[h],1/h,\n"),
+    "line 2 (units: -, -)": CLEAN.replace("B\n", "B\n-,,-\n"),
     "line 4 (empty)": CLEAN.replace("\n2,", "\n,,\n2,"),
     "line 4 (comment)": CLEAN.replace("\n2,", "\n# pump off, 2 min\n2,"),
     "line 5 (text below": CLEAN + "End of export\n",
@@ -164,6 +165,19 @@ def test_another_code_page(read):
     with pytest.raises(DataError, match="encoding"):
         read(content, ["Жидк"])
     assert_values(read(content, ["Жидк"], encoding="cp1251"), [[0, 1]])
+
+
+def test_lines_in_two_encodings_give_one_label(read):
+    content = "run,A\nCafé,1\n".encode() + "Café,2\n".encode("cp1252")
+    assert read(content, ["A"], None, "run").frame["run"].tolist() == ["Café"] * 2
+
+
+def test_serial_dates_are_pointed_out(read):
+    assert "serial numbers" in read("time,A\n45750.375,1\n45751.5,2\n", ["A"]).notes[0]
+
+
+def test_a_first_row_below_the_limit_is_not_taken_for_units(read):
+    assert_values(read("A,B\n<LOD,<LOD\n1,2\n", time=None, below_limit="zero"), [[0, 0], [1, 2]])
 
 
 def test_a_number_can_mark_missing_values(read):

@@ -13,7 +13,6 @@ from pyomo_ident.problem.tables.long import gather_rows, split_variables
 from pyomo_ident.problem.tables.numbers import find_decimal_mark, read_numbers
 from pyomo_ident.problem.tables.sheet import Cells, Column, Sheet
 from pyomo_ident.problem.tables.times import TimeReader
-from pyomo_ident.problem.tables.units import split_unit
 
 
 @dataclass
@@ -59,7 +58,7 @@ def clean_sheet(sheet: Sheet, request: Request, label: object = None) -> Part:
             part.units[name], part.from_first_row = reader.unit, reader.from_first_row
         else:
             part.values[name] = read_numbers(column, mark, options)
-            part.units[name] = "" if column.unit == split_unit(str(name))[1] else column.unit
+            part.units[name] = column.unit
     if variables:
         _widen(part, variables, request)
     return part

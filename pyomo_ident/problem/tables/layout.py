@@ -138,7 +138,8 @@ def _take_units(grid: Grid, body: Rows, headings: list[str], request: Request) -
     for number, row in list(islice(body.items(), 3)):
         cells = [cell for at, cell in enumerate(row) if cell is not None and at not in labels]
         words = [cell for cell in cells if not is_missing_word(cell, options.missing)]
-        if not words or any(map(_is_datum, words)):
+        only_dashes = all(cell in (None, "-") for cell in row)
+        if not (words or only_dashes) or any(map(_is_datum, cells)):
             break
         texts = [heading_text(cell) for cell in row]
         _drop(grid, body, f"units: {', '.join(filter(None, texts)):.80}", [number])

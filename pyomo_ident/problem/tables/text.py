@@ -55,12 +55,25 @@ def _decode(content: bytes, source: str, encoding: str | None, notes: list[str])
                 f"{source} is not valid {declared} ({error}). Save it as UTF-8, or "
                 f"{setting('encoding')} to the one it has."
             ) from None
+        check_size(source, rows=max(content.count(b"\n"), content.count(b"\r")) - 1)
         # Digits are the same in every code page, so only names can come out wrong.
-        text = content.decode("cp1252", errors="backslashreplace")
-        notes.append("the text is not UTF-8 and was read as Windows-1252 (option: encoding)")
+        text = "".join(map(_decode_line, content.splitlines(keepends=True)))
+        notes.append("text that is not UTF-8 was read as Windows-1252 (option: encoding)")
     if _END in text:
-        raise DataError(f"{source} is neither text nor an Excel workbook. Save it as CSV or .xlsx.")
+        line = text.count("\n", 0, text.index(_END)) + 1
+        raise DataError(
+            f"{source} is neither text nor an Excel workbook: line {line} holds a zero byte. "
+            "Save it as CSV or .xlsx."
+        )
     return text
+
+
+def _decode_line(line: bytes) -> str:
+    """Decode one line, since a file that two programs wrote to can have two encodings."""
+    try:
+        return line.decode()
+    except UnicodeError:
+        return line.decode("cp1252", errors="backslashreplace")
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

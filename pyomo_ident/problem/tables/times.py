@@ -89,6 +89,13 @@ class TimeReader:
         values = read_numbers(column, mark, self.options)
         if np.isnan(values).any():
             raise column.error(int(np.isnan(values).argmax()), _NO_TIME)
+        # The years 1990 to 2050, in Excel's days and in Unix's seconds.
+        for low, high, span in ((32874, 54789, 1e3), (6.3e8, 2.6e9, 1e8)):
+            if low < values.min() and values.max() < min(high, values.min() + span):
+                column.note(
+                    "times were taken as they stand, but look like a program's serial numbers for "
+                    "dates; if they are, save them as dates"
+                )
         self.unit = column.unit
         have, want = seconds_in(column.unit), seconds_in(wanted or "")
         if not (wanted and have and want):
