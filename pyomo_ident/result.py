@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from html import escape
 from textwrap import fill
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-Section = str | pd.DataFrame
+Section: TypeAlias = str | pd.DataFrame
 """A paragraph or a table."""
 
 _MUTABLE = (pd.DataFrame, pd.Series, np.ndarray, list, dict)

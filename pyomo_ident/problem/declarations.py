@@ -1,0 +1,144 @@
+"""The small objects with which a user describes parameters, outputs and the mesh."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from pyomo_ident.errors import OptionError, require_choice
+
+
+def is_number(value: object) -> bool:
+    """Whether `value` is a real number other than NaN or a truth value."""
+    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
+
+
+def require_positive(name: str, value: Any) -> None:
+    """Raise `OptionError` unless `value` is a finite number above zero."""
+    if not (is_number(value) and 0 < value < math.inf):
+        raise OptionError(f"{name} must be a positive number, not {value!r}.")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    """Raise `OptionError` unless `value` is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def _require_flag(name: str, value: object) -> None:
+    if value not in (True, False):
+        raise OptionError(f"{name} must be true or false, not {value!r}.")
+
+
+def _pair(name: str, value: Any, form: str) -> tuple[Any, Any]:
+    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
+        raise OptionError(f"{name} must be a pair {form}, not {value!r}.")
+    first, second = value
+    return first, second
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """A parameter that may be estimated.
+
+    Parameters
+    ----------
+    component
+        A Var or mutable Param, a member or slice of one, or its name. An indexed component
+        stands for all its members.
+    start
+        The starting value, which the parameter keeps while it is not estimated. By default the
+        component's value.
+    bounds
+        ``(lower, upper)``, where None leaves a side open. By default the component's bounds.
+    log
+        Estimate the logarithm. Results are still given for the parameter itself.
+    prior
+        ``(mean, sd)`` of a Gaussian prior on the parameter.
+    per_experiment
+        Give each experiment its own value, named ``name@experiment``.
+    """
+
+    component: Any
+    start: float | None = None
+    bounds: tuple[float | None, float | None] | None = None
+    _: KW_ONLY
+    log: bool = False
+    prior: tuple[float, float] | None = None
+    per_experiment: bool = False
+
+    def __post_init__(self) -> None:
+        if self.start is not None and not (is_number(self.start) and math.isfinite(self.start)):
+            raise OptionError(f"start must be a finite number, not {self.start!r}.")
+        _require_flag("log", self.log)
+        _require_flag("per_experiment", self.per_experiment)
+        if self.bounds is not None:
+            bounds = _pair("bounds", self.bounds, "(lower, upper)")
+            if not all(bound is None or is_number(bound) for bound in bounds):
+                raise OptionError(f"Each bound must be a number or None, not {self.bounds!r}.")
+            object.__setattr__(self, "bounds", bounds)
+        if self.prior is not None:
+            mean, deviation = _pair("prior", self.prior, "(mean, sd)")
+            if not (is_number(mean) and math.isfinite(mean)):
+                raise OptionError(f"The prior's mean must be a finite number, not {mean!r}.")
+            require_positive("The prior's standard deviation", deviation)
+            object.__setattr__(self, "prior", (mean, deviation))
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """A measured quantity of the model.
+
+    Parameters
+    ----------
+    component
+        A Var or Expression, a slice of one, or its name. In a dynamic problem its one remaining
+        index is time.
+    sigma
+        The measurements' standard deviation: a number, or the name of the column that holds it.
+    """
+
+    component: Any
+    sigma: float | str | None = None
+
+    def __post_init__(self) -> None:
+        if self.sigma is not None and not isinstance(self.sigma, str):
+            require_positive("sigma", self.sigma)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mesh:
+    """How time is cut into Radau elements. Samples and input steps are always boundaries.
+
+    Parameters
+    ----------
+    elements
+        No element is longer than an experiment's duration divided by this.
+    points
+        Collocation points in an element, from 1 to 9.
+    refine
+        Split elements until the error meets `tolerance`. By default only if `elements` is not
+        given. The error is measured and reported either way.
+    tolerance
+        The largest error allowed in a prediction, as a share of the measurement's noise.
+    route
+        ``"stencil"`` or ``"general"`` to insist on one way of transcribing the model.
+    """
+
+    elements: int | None = None
+    points: int = 3
+    refine: bool | None = None
+    tolerance: float = 1e-3
+    route: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.elements is not None:
+            require_count("The mesh's elements", self.elements)
+        require_count("The mesh's points", self.points)
+        if self.points > 9:
+            raise OptionError(f"An element has at most 9 points, not {self.points}.")
+        if self.refine is None:
+            object.__setattr__(self, "refine", self.elements is None)
+        _require_flag("refine", self.refine)
+        require_positive("The mesh's tolerance", self.tolerance)
+        require_choice("route", self.route, ("auto", "stencil", "general"))

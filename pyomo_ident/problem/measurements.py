@@ -1,0 +1,128 @@
+"""The data table as arrays: which cells were measured, when, under which inputs, and how well."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_ident.errors import DataError
+from pyomo_ident.problem.declarations import Output
+from pyomo_ident.problem.tables import Table, load_table
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """A table, and the cells of it that the model has to predict.
+
+    Cell i is output ``outputs[columns[i]]`` in table row ``rows[i]``. Cells run row by row, and
+    every vector of predictions, residuals or deviations is in their order.
+    """
+
+    table: Table
+    time: str | None
+    outputs: tuple[str, ...]
+    inputs: tuple[str, ...]
+    rows: np.ndarray
+    columns: np.ndarray
+    observed: np.ndarray
+    sigma: np.ndarray
+    """The standard deviation of each cell, NaN where none is given."""
+
+    @cached_property
+    def _grouping(self) -> tuple[np.ndarray, list[Any]]:
+        frame, column = self.table.frame, self.table.experiment
+        if column is None:
+            return np.zeros(len(frame), dtype=int), [1]
+        codes, labels = pd.factorize(frame[column])
+        return codes, labels.tolist()
+
+    @property
+    def experiment_of_row(self) -> np.ndarray:
+        return self._grouping[0]
+
+    @property
+    def experiments(self) -> list[Any]:
+        """The experiments' labels, in the order in which they first appear."""
+        return self._grouping[1]
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        return self.table.frame[self.time].to_numpy(dtype=float)
+
+    @cached_property
+    def input_values(self) -> np.ndarray:
+        return self.table.frame[list(self.inputs)].to_numpy(dtype=float)
+
+    @cached_property
+    def index(self) -> pd.MultiIndex:
+        """Labels of the cells: experiment, time (or row, at steady state) and output."""
+        labels = np.array(self.experiments, dtype=object)[self.experiment_of_row[self.rows]]
+        where = self.rows if self.time is None else self.times[self.rows]
+        outputs = np.array(self.outputs, dtype=object)[self.columns]
+        names = ["experiment", "row" if self.time is None else "time", "output"]
+        return pd.MultiIndex.from_arrays([labels, where, outputs], names=names)
+
+    def as_table(self, cells: np.ndarray) -> pd.DataFrame:
+        """Return the table with `cells` in the outputs' columns, and NaN in their other cells."""
+        grid = np.full((len(self.table.frame), len(self.outputs)), np.nan)
+        grid[self.rows, self.columns] = cells
+        leading = [name for name in (self.table.experiment, self.time) if name is not None]
+        kept = [
+            name for name in dict.fromkeys([*leading, *self.inputs]) if name not in self.outputs
+        ]
+        values = pd.DataFrame(grid, columns=list(self.outputs))
+        return pd.concat([self.table.frame[kept], values], axis=1).set_axis(self.table.index)
+
+    def magnitudes(self, cells: np.ndarray) -> np.ndarray:
+        """Return for each cell the largest absolute value of its output, or 1 if that is zero."""
+        largest = np.zeros(len(self.outputs))
+        np.fmax.at(largest, self.columns, np.abs(cells))
+        return np.where(largest > 0, largest, 1.0)[self.columns]
+
+
+def read_measurements(
+    data: Any,
+    outputs: Mapping[str, Output],
+    inputs: Sequence[str],
+    time: str | None,
+    experiment: str | None,
+) -> Measurements:
+    """Load the data. Its cells are those that hold a measurement."""
+    sigmas = [output.sigma for output in outputs.values() if isinstance(output.sigma, str)]
+    numeric = [name for name in dict.fromkeys([*inputs, *outputs, *sigmas]) if name != time]
+    table = load_table(data, numeric=numeric, time=time, experiment=experiment)
+    grid = table.frame[list(outputs)].to_numpy(dtype=float)
+    rows, columns = np.nonzero(~np.isnan(grid))
+    sigma = np.full(len(rows), np.nan)
+    for column, (name, output) in enumerate(outputs.items()):
+        cells = columns == column
+        if isinstance(output.sigma, str):
+            sigma[cells] = _sigma_column(table, output.sigma, name, rows[cells])
+        elif output.sigma is not None:
+            sigma[cells] = output.sigma
+    observed = grid[rows, columns]
+    return Measurements(table, time, tuple(outputs), tuple(inputs), rows, columns, observed, sigma)
+
+
+def every_cell(
+    table: Table, time: str | None, outputs: Sequence[str], inputs: Sequence[str]
+) -> Measurements:
+    """Return the table with every output wanted in every row, and nothing observed."""
+    rows, columns = np.divmod(np.arange(len(table.frame) * len(outputs)), len(outputs))
+    unknown = np.full(len(rows), np.nan)
+    return Measurements(table, time, tuple(outputs), tuple(inputs), rows, columns, unknown, unknown)
+
+
+def _sigma_column(table: Table, column: str, output: str, rows: np.ndarray) -> np.ndarray:
+    sigma = table.frame[column].to_numpy(dtype=float)[rows]
+    bad = np.flatnonzero(~(sigma > 0))
+    if len(bad):
+        found = "is empty" if np.isnan(sigma[bad[0]]) else f"holds {sigma[bad[0]]:g}"
+        raise DataError(
+            f"{table.place(rows[bad[0]])}: {output!r} is measured, but its sigma column {column!r} "
+            f"{found}. Give a standard deviation above zero."
+        )
+    return sigma

@@ -1,0 +1,153 @@
+"""The declared parameters as arrays: one entry for each value that can be estimated."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from pyomo.core import Block, ComponentUID, value
+from pyomo.core.base.var import VarData
+
+from pyomo_ident.errors import ModelError, OptionError, suggestion
+from pyomo_ident.problem.components import Address, name_in, require_settable
+from pyomo_ident.problem.declarations import Parameter, is_number
+
+Values: TypeAlias = Mapping[Any, float] | pd.Series
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterSpace:
+    """Names, starts, bounds and priors (NaN where there is none) of the parameter vector.
+
+    In experiment e, the model's component ``addresses[j]`` takes entry ``slots[e, j]``.
+    """
+
+    names: tuple[str, ...]
+    start: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    log: np.ndarray
+    prior_mean: np.ndarray
+    prior_sd: np.ndarray
+    addresses: tuple[Address, ...]
+    slots: np.ndarray
+
+    def positions(self, references: Any) -> np.ndarray:
+        """Return the sorted positions of some parameters: all of them for None.
+
+        A reference is a name or a component. An indexed or per-experiment one stands for all its
+        members.
+        """
+        if references is None:
+            return np.arange(len(self.names))
+        known = {name: position for position, name in enumerate(self.names)}
+        chosen: set[int] = set()
+        for reference in as_list(references):
+            name = reference if isinstance(reference, str) else getattr(reference, "name", None)
+            if not isinstance(name, str):
+                raise OptionError(f"Give parameters by name or component, not as {reference!r}.")
+            if name in known:
+                chosen.add(known[name])
+                continue
+            members = [i for each, i in known.items() if each.startswith((f"{name}[", f"{name}@"))]
+            if not members:
+                raise OptionError(f"{name!r} is not a parameter. {suggestion(name, self.names)}")
+            chosen.update(members)
+        return np.array(sorted(chosen), dtype=int)
+
+    def vector(self, values: Values | None, base: np.ndarray | None = None) -> np.ndarray:
+        """Return `base`, by default the starts, with some values replaced."""
+        vector = (self.start if base is None else base).copy()
+        if values is not None and not hasattr(values, "items"):
+            raise OptionError("Give parameter values as a mapping from name to number.")
+        for reference, number in () if values is None else values.items():
+            if not (is_number(number) and np.isfinite(number)):
+                raise OptionError(f"The value of {reference} must be a number, not {number!r}.")
+            vector[self.positions([reference])] = number
+        return vector
+
+    def require_within_bounds(self, vector: np.ndarray) -> None:
+        """Raise `OptionError` unless an estimation can start at `vector`."""
+        for name, start, lower, upper, log in zip(
+            self.names, vector, self.lower, self.upper, self.log, strict=True
+        ):
+            if log and start <= 0:
+                raise OptionError(f"{name} has log=True, so it must start above 0, not at {start}.")
+            if not lower <= start <= upper:
+                raise OptionError(
+                    f"{name} starts at {start:g}, outside its bounds ({lower:g}, {upper:g}). "
+                    "Change the start or the bounds."
+                )
+
+
+def as_list(references: Any) -> list[Any]:
+    """Return a collection as a list, and a single name, component or slice as a list of one."""
+    single = isinstance(references, str) or type(references).__module__.startswith(
+        ("pyomo.", "idaes.")
+    )
+    return [references] if single or not isinstance(references, Iterable) else list(references)
+
+
+class _Entry(NamedTuple):
+    name: str
+    start: float
+    lower: float
+    upper: float
+    log: bool
+    prior_mean: float
+    prior_sd: float
+
+
+def parameter_space(model: Block, declared: Any, experiments: Sequence[Any]) -> ParameterSpace:
+    """Expand the user's declarations into scalar parameters."""
+    entries: list[_Entry] = []
+    addresses: dict[str, Address] = {}
+    slots = []
+    for item in as_list(declared):
+        parameter = item if isinstance(item, Parameter) else Parameter(item)
+        address = Address.of(parameter.component, model, "a parameter")
+        require_settable(address, model, "a parameter")
+        for member in address.members(model):
+            entry = _entry(parameter, member, name_in(member, model))
+            if entry.name in addresses:
+                raise ModelError(f"The parameter {entry.name} is listed twice. List it once.")
+            addresses[entry.name] = Address(ComponentUID(member))
+            own = np.arange(len(experiments)) * parameter.per_experiment
+            slots.append(len(entries) + own)
+            if parameter.per_experiment:
+                entries += [entry._replace(name=f"{entry.name}@{label}") for label in experiments]
+            else:
+                entries.append(entry)
+    if not entries:
+        raise ModelError("There are no parameters. List at least one Var or mutable Param.")
+    names, *columns = zip(*entries, strict=True)
+    start, lower, upper, log, mean, sd = map(np.array, columns)
+    space = ParameterSpace(
+        names, start, lower, upper, log, mean, sd, tuple(addresses.values()), np.array(slots).T
+    )
+    space.require_within_bounds(start)
+    return space
+
+
+def _entry(parameter: Parameter, member: Any, name: str) -> _Entry:
+    start = value(member, exception=False) if parameter.start is None else parameter.start
+    if not is_number(start) or not np.isfinite(start):
+        raise ModelError(f"{name} has no value to start from. Give Parameter(..., start=...).")
+    low, high = parameter.bounds or _own_bounds(member)
+    lower, upper = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+    if parameter.log:
+        lower = max(lower, 0.0)
+    if lower >= upper:
+        raise OptionError(
+            f"The bounds of {name}, ({lower:g}, {upper:g}), leave it no room. Give the lower one "
+            "first; to hold a parameter, leave it out of the subset."
+        )
+    mean, sd = parameter.prior or (np.nan, np.nan)
+    return _Entry(name, float(start), lower, upper, bool(parameter.log), float(mean), float(sd))
+
+
+def _own_bounds(member: Any) -> tuple[float | None, float | None]:
+    if isinstance(member, VarData):
+        return member.bounds
+    return member.parent_component().domain.bounds()

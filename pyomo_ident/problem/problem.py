@@ -1,0 +1,164 @@
+"""The estimation problem that every verb takes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from pyomo.core import TransformationFactory
+from pyomo.core.base.block import BlockData
+from pyomo.network import Arc
+
+from pyomo_ident.errors import DataError, ModelError, OptionError
+from pyomo_ident.problem.cloning import private_copy
+from pyomo_ident.problem.components import Address, require_settable
+from pyomo_ident.problem.declarations import Mesh, Output, is_number
+from pyomo_ident.problem.measurements import read_measurements
+from pyomo_ident.problem.parameters import parameter_space
+from pyomo_ident.problem.specification import Specification, time_set
+
+
+class Problem:
+    """A Pyomo model, measurements, and the parameters that may be estimated from them.
+
+    With its parameters and inputs given, the model's equations must determine its outputs. Its
+    objectives are ignored. The model and the data are copied, and never modified.
+
+    Parameters
+    ----------
+    model
+        A constructed Pyomo model: steady, or dynamic over a ContinuousSet.
+    data
+        A DataFrame, the path of a CSV or Excel file, or a `DataFile`. An empty cell is a missing
+        measurement, and rows with the same time are replicates.
+    parameters
+        Components, their names, or `Parameter` objects.
+    outputs
+        Maps each measured column to a component, its name, or an `Output`.
+    inputs
+        Maps a column to the Var or mutable Param that it sets. An input indexed by time holds
+        its value from its row until the next row that gives one; any other input has one value
+        for each experiment.
+    time
+        The column of sample times. Without it, each row is a steady operating point.
+    experiment
+        The column that tells experiments apart.
+    mesh
+        How to cut time into elements. By default the mesh is refined automatically.
+    solver_options
+        IPOPT's options, for every solve of this problem.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        data: Any,
+        parameters: Any,
+        outputs: Mapping[str, Any],
+        inputs: Mapping[str, Any] | None = None,
+        time: str | None = None,
+        experiment: str | None = None,
+        *,
+        mesh: Mesh | None = None,
+        solver_options: Mapping[str, str | int | float] | None = None,
+    ) -> None:
+        inputs = {} if inputs is None else inputs
+        _check_arguments(model, outputs, inputs, mesh)
+        declared = {
+            column: each if isinstance(each, Output) else Output(each)
+            for column, each in outputs.items()
+        }
+        for column in declared:
+            if column in (time, experiment) or column in inputs:
+                raise DataError(
+                    f"The column {column!r} is an output, and cannot have a second role."
+                )
+        sources = {c: Address.of(o.component, model, "an output") for c, o in declared.items()}
+        targets = {c: Address.of(each, model, "an input") for c, each in inputs.items()}
+        for address in targets.values():
+            require_settable(address, model, "an input")
+        clock = time_set(model, sources, targets, time)
+        measurements = read_measurements(data, declared, list(inputs), time, experiment)
+        space = parameter_space(model, parameters, measurements.experiments)
+        _require_one_role(model, space.addresses, targets)
+        self._spec = Specification(
+            _connected_copy(model),
+            space,
+            measurements,
+            tuple(sources.values()),
+            tuple(targets.values()),
+            clock,
+            mesh or Mesh(),
+            checked_options(solver_options),
+        )
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """The parameters by name, with `start`, `lower`, `upper` and `log`."""
+        space = self._spec.parameters
+        columns = {"start": space.start, "lower": space.lower, "upper": space.upper}
+        return pd.DataFrame(columns | {"log": space.log}, index=list(space.names))
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The data as it was read: experiment, time, inputs and measurements."""
+        measurements = self._spec.measurements
+        return measurements.as_table(measurements.observed)
+
+    def __repr__(self) -> str:
+        measurements = self._spec.measurements
+        return (
+            f"<Problem: {len(self._spec.parameters.names)} parameters, "
+            f"{len(measurements.rows)} measurements, {len(measurements.experiments)} experiments>"
+        )
+
+
+def specification(problem: Any) -> Specification:
+    """Return what a problem holds, after checking that it is one."""
+    if not isinstance(problem, Problem):
+        raise OptionError(f"Expected a pyomo_ident.Problem, not {type(problem).__name__}.")
+    return problem._spec
+
+
+def checked_options(options: Any) -> dict[str, str | int | float]:
+    """Return a copy of IPOPT's options, after checking their form."""
+    if options is not None and not isinstance(options, Mapping):
+        raise OptionError("solver_options must map IPOPT's option names to values.")
+    for name, value in (options or {}).items():
+        if not isinstance(name, str) or not (isinstance(value, str) or is_number(value)):
+            raise OptionError(f"IPOPT's option {name!r} must be a number or a word, not {value!r}.")
+    return dict(options or {})
+
+
+def _check_arguments(model: Any, outputs: Any, inputs: Any, mesh: Any) -> None:
+    if not isinstance(model, BlockData):
+        raise ModelError(f"The model must be a Pyomo ConcreteModel, not {type(model).__name__}.")
+    if not model.is_constructed():
+        raise ModelError("The model is abstract. Pass the result of model.create_instance().")
+    if model.parent_block() is not None:
+        raise ModelError(f"{model.name} is a block inside a model. Pass the whole model.")
+    if not isinstance(outputs, Mapping) or not outputs:
+        raise OptionError("outputs must map at least one column to a component: {'A': model.ca}.")
+    if not isinstance(inputs, Mapping):
+        raise OptionError("inputs must map columns to components: {'T': model.T}.")
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise OptionError(f"mesh must be a Mesh, such as Mesh(elements=40), not {mesh!r}.")
+
+
+def _require_one_role(
+    model: Any, parameters: tuple[Address, ...], inputs: Mapping[str, Address]
+) -> None:
+    roles = {id(address.find(model)): "a parameter" for address in parameters}
+    for column, address in inputs.items():
+        for member in address.members(model):
+            if id(member) in roles:
+                raise ModelError(
+                    f"{member.name} is both {roles[id(member)]} and the input {column!r}. Keep one."
+                )
+            roles[id(member)] = f"the input {column!r}"
+
+
+def _connected_copy(model: Any) -> Any:
+    copy = private_copy(model)
+    if any(True for _ in copy.component_data_objects(Arc, active=True)):
+        TransformationFactory("network.expand_arcs").apply_to(copy)
+    return copy

@@ -1,0 +1,141 @@
+"""A problem as the rest of the package sees it: checked, resolved and independent of the user."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from pyomo.core import Block, ComponentUID
+from pyomo.core.expr.numvalue import NumericValue
+from pyomo.dae import ContinuousSet
+
+from pyomo_ident.errors import DataError, ModelError, listing, suggestion
+from pyomo_ident.problem.components import Address
+from pyomo_ident.problem.declarations import Mesh
+from pyomo_ident.problem.measurements import Measurements, every_cell
+from pyomo_ident.problem.parameters import ParameterSpace
+from pyomo_ident.problem.tables import load_table
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """Everything that a `Problem` holds.
+
+    `model` is a private copy that is never changed: whatever extends or discretises it takes a
+    copy of its own. `outputs` and `inputs` are in the order of the measurements' columns.
+    """
+
+    model: Block
+    parameters: ParameterSpace
+    measurements: Measurements
+    outputs: tuple[Address, ...]
+    inputs: tuple[Address, ...]
+    time: Address | None
+    mesh: Mesh
+    solver_options: Mapping[str, str | int | float]
+    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+    """What later stages derive from the specification alone, such as its transcription."""
+
+    def for_prediction(
+        self, data: Any = None, outputs: Mapping[str, Any] | None = None
+    ) -> "Specification":
+        """Return the same model, asked for every output in every row of a table.
+
+        Parameters
+        ----------
+        data
+            Times, inputs and experiments; by default the problem's own.
+        outputs
+            Other quantities of the model than the measured ones, by label.
+        """
+        if data is None and outputs is None:
+            if "every cell" not in self.cache:
+                self.cache["every cell"] = self._predicting(None, None)
+            return self.cache["every cell"]
+        return self._predicting(data, outputs)
+
+    def _predicting(self, data: Any, outputs: Mapping[str, Any] | None) -> "Specification":
+        own = self.measurements
+        table, labels, addresses = own.table, own.outputs, self.outputs
+        if outputs is not None:
+            labels = tuple(outputs)
+            addresses = tuple(self._address(each) for each in outputs.values())
+            time_set(self.model, dict(zip(labels, addresses, strict=True)), {}, own.time, self.time)
+        if data is not None:
+            column = table.experiment
+            if hasattr(data, "columns") and column not in data.columns:
+                column = None
+            numeric = [name for name in own.inputs if name != own.time]
+            table = load_table(data, numeric=numeric, time=own.time, experiment=column)
+        measurements = every_cell(table, own.time, labels, own.inputs)
+        parameters = replace(self.parameters, slots=self._slots_of(measurements))
+        return replace(self, measurements=measurements, outputs=addresses, parameters=parameters)
+
+    def _address(self, reference: Any) -> Address:
+        """Resolve an output of the user's own model, of which this holds only a copy."""
+        if hasattr(reference, "parent_component") and reference.parent_block() is not None:
+            reference = ComponentUID(reference)
+        return Address.of(reference, self.model, "an output")
+
+    def _slots_of(self, measurements: Measurements) -> np.ndarray:
+        slots, known = self.parameters.slots, self.measurements.experiments
+        if (slots == slots[0]).all():
+            return np.tile(slots[0], (len(measurements.experiments), 1))
+        if measurements.table.experiment is None:
+            raise DataError(
+                "Some parameters have a value for each experiment, so the conditions need the "
+                f"column {self.measurements.table.experiment!r} to say whose values apply."
+            )
+        for label in measurements.experiments:
+            if label not in known:
+                raise DataError(
+                    f"Some parameters have a value for each experiment, and {label!r} is not one "
+                    f"of those. {suggestion(label, known)}"
+                )
+        return slots[[known.index(label) for label in measurements.experiments]]
+
+
+def time_set(
+    model: Block,
+    outputs: Mapping[str, Address],
+    inputs: Mapping[str, Address],
+    column: str | None,
+    known: Address | None = None,
+) -> Address | None:
+    """Check that each column maps to one quantity, and return the set that is time."""
+    found = {} if known is None else {str(known): known}
+    for label, address in [*outputs.items(), *inputs.items()]:
+        members = address.members(model)
+        if not all(isinstance(member, NumericValue) for member in members):
+            raise ModelError(
+                f"The column {label!r} maps to {address}, which is no Var, Param or Expression."
+            )
+        domain = address.varies_over(model)
+        if domain is not None and column is not None:
+            found[domain.name] = Address(ComponentUID(domain))
+        elif domain is not None:
+            raise ModelError(
+                f"{address} varies over {domain.name}, but the problem has no time column. Give "
+                f"time=..., or name one point, such as {members[-1].name}."
+            )
+        elif len(members) != 1:
+            raise ModelError(
+                f"The column {label!r} maps to {address}, which has several members: "
+                f"{listing((member.name for member in members), 4)}. Name one, or in a dynamic "
+                "problem a slice over the ContinuousSet of time, such as c[:, 'A']."
+            )
+    if column is None:
+        return None
+    found = found or {
+        s.name: Address(ComponentUID(s)) for s in model.component_objects(ContinuousSet)
+    }
+    if not found:
+        raise ModelError(
+            f"time={column!r} needs a model with a ContinuousSet. If time is an ordinary quantity "
+            f"of the model, leave time out and map {column!r} in inputs."
+        )
+    if len(found) > 1:
+        raise ModelError(
+            f"Any of {listing(found)} could be time. Outputs and inputs must vary over one of them."
+        )
+    return next(iter(found.values()))

@@ -1,0 +1,228 @@
+"""Translating a Pyomo model as it stands, after Pyomo.DAE has built it on a mesh if need be."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from io import StringIO
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.common.log import LoggingIntercept
+from pyomo.core import Expression, TransformationFactory
+from pyomo.dae import Integral
+
+from ident_solvers.radau import differentiation_matrix, radau_points
+from pyomo_ident.errors import IdentError, ModelError
+from pyomo_ident.problem.cloning import private_copy
+from pyomo_ident.problem.specification import Specification
+from pyomo_ident.transcription.reading import (
+    active_constraints,
+    bounds_of,
+    guess_of,
+    is_given,
+    relations,
+)
+from pyomo_ident.transcription.sheet import Sheet, Unknown
+from pyomo_ident.transcription.structure import determining
+from pyomo_ident.transcription.tape import Leaf, Symbol, Tape, record
+from pyomo_ident.transcription.timeline import Family, Series, Timeline, open_domains
+
+
+class Translation(NamedTuple):
+    """A sheet, and for each of its inputs the data's input and the time to read that at."""
+
+    sheet: Sheet
+    inputs: list[tuple[int, float]]
+
+
+class Translator:
+    """Translates one copy of the model, on one mesh.
+
+    Parameters
+    ----------
+    boundaries
+        The ends of the elements of time. None takes time as the model has it.
+    space_elements
+        How many elements any other ContinuousSet gets, unless it is discretised already.
+    families
+        Numbers the families, alike for all translations of a problem.
+    """
+
+    def __init__(
+        self,
+        spec: Specification,
+        boundaries: np.ndarray | None,
+        space_elements: int,
+        families: dict[Family, int],
+    ) -> None:
+        self._spec, self._families = spec, families
+        changes = boundaries is not None or open_domains(spec.model)
+        self.timeline = timeline = Timeline(
+            private_copy(spec.model) if changes else spec.model, spec
+        )
+        self.series: dict[Family, Series] = {} if boundaries is None else timeline.held_series()
+        self._inputs: dict[Symbol, None] = {}
+        self._discretise(boundaries, space_elements)
+        self._boundaries = boundaries
+        self.points = np.array([] if timeline.time is None else list(timeline.time), dtype=float)
+        info = {} if timeline.time is None else timeline.time.get_discretization_info()
+        self._looks_ahead = "FORWARD" in info.get("scheme", "")
+
+    def _discretise(self, boundaries: np.ndarray | None, space_elements: int) -> None:
+        timeline, points = self.timeline, self._spec.mesh.points
+        try:
+            with LoggingIntercept(StringIO(), "pyomo", logging.WARNING):
+                for domain in open_domains(timeline.model):
+                    if domain is not timeline.time:
+                        TransformationFactory("dae.collocation").apply_to(
+                            timeline.model, wrt=domain, nfe=space_elements, ncp=points
+                        )
+                if boundaries is not None:
+                    # Pyomo's own transformation rounds points to 1e-6, too coarse for fast runs.
+                    timeline.extend(_nodes(boundaries, points).ravel().tolist())
+                    _rebuild_integrals(timeline.model)
+        except IdentError:
+            raise
+        except Exception as error:
+            raise ModelError(
+                "The model cannot be built at the points of the mesh, so its rules do not take "
+                f"every time: {type(error).__name__}: {error}. To set a quantity from data, list "
+                "it in inputs; or discretise the model yourself."
+            ) from error
+
+    def translate(self, wanted: Sequence[tuple[int, float | None]]) -> Translation:
+        """Return the sheet whose outputs are the `wanted` outputs at points of time."""
+        spec, model, quantities = self._spec, self.timeline.model, self.timeline.quantities
+        equations, limits = relations(active_constraints(model), self._resolve)
+        equations += self._collocation_equations()
+        components = [
+            address.members(model)[0] if address.varies_over(model) is None else address.find(model)
+            for address in spec.outputs
+        ]
+        members = [_member(components[number], time) for number, time in wanted]
+        outputs = [record(self._resolve, member, member) for member in members]
+        end = max((time for _, time in wanted if time is not None), default=np.inf)
+        limits = [tape for tape in limits if (self.timeline.locate(tape.source)[1] or 0) <= end]
+        needed = [symbol for tape in (*outputs, *limits) for symbol in tape.unknowns]
+        equations, symbols = determining(equations, needed, quantities.name)
+        unknowns = self._described(symbols)
+        inputs = list({**self._inputs, **dict.fromkeys(_inputs_among(quantities.roles.values()))})
+        sheet = Sheet(equations, outputs, limits, unknowns, len(spec.parameters.addresses), inputs)
+        keys: list[Any] = [symbol.key for symbol in inputs]
+        return Translation(sheet, [k if isinstance(k, tuple) else (k, -np.inf) for k in keys])
+
+    def _resolve(self, leaf: Any) -> Leaf:
+        timeline = self.timeline
+        if (timeline.inputs or self.series) and hasattr(leaf, "parent_component"):
+            family, time = timeline.locate(leaf)
+            if time is not None and family in timeline.inputs:
+                symbol = Symbol("input", (timeline.inputs[family], self._held_at(time)))
+                self._inputs[symbol] = None
+                return symbol
+            if time is not None and family in self.series:
+                return self.series[family].at(self._held_at(time))
+        return timeline.quantities(leaf)
+
+    def _held_at(self, time: float) -> float:
+        """Return a time inside the interval that a point's equations stand for."""
+        place = int(np.searchsorted(self.points, time))
+        other = place + 1 if self._looks_ahead else place - 1
+        return (time + self.points[min(max(other, 0), len(self.points) - 1)]) / 2
+
+    def _collocation_equations(self) -> list[Tape]:
+        """Return slope = derivative at every node, for the derivatives that the model uses."""
+        if self._boundaries is None:
+            return []
+        timeline, points = self.timeline, self._spec.mesh.points
+        nodes, matrix = _nodes(self._boundaries, points).tolist(), differentiation_matrix(points)
+        tapes = []
+        for base, derivative in timeline.derivatives():
+            for member in list(derivative.values()):
+                if timeline.locate(member)[1] != nodes[0][-1] or not self._is_used(member, base):
+                    continue
+                state = base[member.index()]
+                for times in nodes:
+                    values = [timeline.at(state, time) for time in times]
+                    for weights, time in zip(
+                        matrix / (times[-1] - times[0]), times[1:], strict=True
+                    ):
+                        slope = sum(w * x for w, x in zip(weights.tolist(), values, strict=True))
+                        own = timeline.at(member, time)
+                        tapes.append(record(self._resolve, f"the slope {own.name}", own, slope))
+        return tapes
+
+    def _is_used(self, derivative: Any, base: Any) -> bool:
+        seen = Symbol("unknown", id(derivative)) in self.timeline.quantities.variables
+        return seen or not is_given(base[derivative.index()])
+
+    def _described(self, symbols: list[Symbol]) -> list[Unknown]:
+        timeline = self.timeline
+        variables = [timeline.quantities.variables[symbol] for symbol in symbols]
+        places = [timeline.locate(variable) for variable in variables]
+        guesses = self._guesses(variables, places)
+        ends = self.points if self._boundaries is None else self._boundaries
+        if self._boundaries is None and timeline.time is not None:
+            ends = np.array(timeline.time.get_finite_elements(), dtype=float)
+        times = [(ends[0] if len(ends) else 0.0) if time is None else time for _, time in places]
+        return [
+            Unknown(
+                symbol,
+                str(family),
+                guess,
+                bounds_of(variable),
+                self._families.setdefault(family, len(self._families)),
+                time,
+                stage,
+            )
+            for symbol, variable, (family, _), guess, time, stage in zip(
+                symbols,
+                variables,
+                places,
+                guesses,
+                times,
+                np.searchsorted(ends, times),
+                strict=True,
+            )
+        ]
+
+    def _guesses(
+        self, variables: list[Any], places: list[tuple[Family, float | None]]
+    ) -> list[Leaf]:
+        """Start each family at its value at the start, unless the user gave it a profile."""
+        timeline = self.timeline
+        values: dict[Family, set[float | None]] = {}
+        for variable, (family, _) in zip(variables, places, strict=True):
+            values.setdefault(family, set()).add(variable.value)
+        flat: dict[Family, Leaf] = {}
+        for variable, (family, _) in zip(variables, places, strict=True):
+            own_index = timeline.position(variable.parent_component()) is not None
+            if own_index and family not in flat and len(values[family] - {None}) <= 1:
+                first = timeline.at(variable, timeline.time.first())
+                known = is_given(first) or id(first) in timeline.quantities.roles
+                flat[family] = self._resolve(first) if known else guess_of(first)
+        return [flat.get(f, guess_of(v)) for v, (f, _) in zip(variables, places, strict=True)]
+
+
+def _nodes(boundaries: np.ndarray, points: int) -> np.ndarray:
+    """Return each element's start and its Radau points, one element a row."""
+    shares = np.append(0.0, radau_points(points))
+    rows = [[*(left + shares[:-1] * (right - left)), right] for left, right in pairwise(boundaries)]
+    return np.array(rows)
+
+
+def _member(component: Any, time: float | None) -> Any:
+    try:
+        return component[time] if component.is_indexed() else component
+    except KeyError:
+        raise ModelError(f"The output {component.name} is not defined at time {time:g}.") from None
+
+
+def _inputs_among(symbols: Iterable[Symbol]) -> list[Symbol]:
+    return [symbol for symbol in symbols if symbol.kind == "input"]
+
+
+def _rebuild_integrals(model: Any) -> None:
+    for integral in model.component_objects((Integral, Expression)):
+        if isinstance(integral, Integral):
+            for index, member in integral.items():
+                member.set_value(integral._rule(integral.parent_block(), index))

@@ -1,0 +1,43 @@
+"""What estimation needs of a transcribed model, whichever route it took."""
+
+from typing import Protocol
+
+import numpy as np
+
+from pyomo_ident.transcription.system import State
+
+LEAST_ELEMENTS = 10
+
+
+class Route(Protocol):
+    """A model and its experiments, ready to be solved at any parameter values.
+
+    `tolerance` is the absolute error allowed in each prediction. `near` is a state at nearby
+    values, whose mesh and unknowns are the start. A route keeps nothing that changes its answers,
+    so the same call gives the same numbers in any process.
+
+    Attributes
+    ----------
+    meshed
+        Whether predictions carry a discretisation error.
+    notes
+        What was assumed in transcribing, for the result to say.
+    """
+
+    name: str
+    meshed: bool
+    notes: list[str]
+
+    def solve(self, values: np.ndarray, tolerance: np.ndarray, near: State | None = None) -> State:
+        """Solve the model, and check and refine the mesh. Raises `SolveError` on failure."""
+
+    def linearise(self, values: np.ndarray, tolerance: np.ndarray, near: State) -> State:
+        """Solve the model well enough for the derivatives of `predict`, as cheaply as that goes."""
+
+    def predict(
+        self, population: np.ndarray, tolerance: np.ndarray, near: State | None = None
+    ) -> np.ndarray:
+        """Return the predictions for each row of parameter values, NaN where the model fails."""
+
+    def guess(self, values: np.ndarray) -> State:
+        """Return profiles from the data, to start from where `solve` fails."""

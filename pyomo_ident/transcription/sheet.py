@@ -1,0 +1,200 @@
+"""A translated model, and its copies for many experiments as one system."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ident_solvers.mapped import Kernel, SparseFunction, Term
+from pyomo_ident.transcription.system import System, Unknowns, require_size
+from pyomo_ident.transcription.tape import Leaf, Step, Symbol, Tape, kernel_of
+
+
+class _Piece(NamedTuple):
+    """The tapes of one shape. `inputs` is -1 where a datum is a constant."""
+
+    kernel: Kernel
+    columns: np.ndarray
+    constants: np.ndarray
+    inputs: np.ndarray
+    rows: np.ndarray
+
+
+class Template:
+    """Tapes, grouped by shape, as a vector function of one experiment's columns and inputs."""
+
+    def __init__(
+        self, tapes: Sequence[Tape], columns: Mapping[Symbol, int], inputs: Mapping[Symbol, int]
+    ) -> None:
+        self.size = len(tapes)
+        shapes: dict[tuple[Step, ...], list[int]] = {}
+        for row, tape in enumerate(tapes):
+            shapes.setdefault(tape.steps, []).append(row)
+        self._pieces = []
+        for steps, rows in shapes.items():
+            data = [tapes[row].data for row in rows]
+            self._pieces.append(
+                _Piece(
+                    kernel_of(steps),
+                    np.array([[columns[s] for s in tapes[row].variables] for row in rows], int),
+                    np.array([[0 if isinstance(d, Symbol) else d for d in r] for r in data], float),
+                    np.array(
+                        [[inputs[d] if isinstance(d, Symbol) else -1 for d in r] for r in data], int
+                    ),
+                    np.array(rows)[:, None],
+                )
+            )
+
+    def terms(self, columns: np.ndarray, inputs: np.ndarray, first_row: int) -> list[Term]:
+        """Return a copy of the function for each row of `columns` and `inputs`, in order."""
+        copies = len(columns)
+        padded = np.hstack([inputs, np.zeros((copies, 1))])
+        offsets = first_row + self.size * np.arange(copies)[:, None, None]
+        terms = []
+        for piece in self._pieces:
+            count = copies * len(piece.rows)
+            terms.append(
+                Term(
+                    piece.kernel,
+                    columns[:, piece.columns].reshape(count, piece.columns.shape[1]),
+                    (piece.constants + padded[:, piece.inputs]).reshape(
+                        count, piece.inputs.shape[1]
+                    ),
+                    (piece.rows + offsets).reshape(count, 1),
+                )
+            )
+        return terms
+
+
+class Unknown(NamedTuple):
+    """One unknown of a sheet. Its `stage` is the element of time that it lies in."""
+
+    symbol: Symbol
+    name: str
+    guess: Leaf
+    bounds: tuple[float, float]
+    family: int
+    time: float = 0.0
+    stage: int = 0
+
+
+class Sheet:
+    """The square model of one experiment, free of Pyomo. Equation i determines unknown i."""
+
+    def __init__(
+        self,
+        equations: Sequence[Tape],
+        outputs: Sequence[Tape],
+        limits: Sequence[Tape],
+        unknowns: Sequence[Unknown],
+        parameter_count: int,
+        inputs: Sequence[Symbol],
+    ) -> None:
+        columns = {Symbol("parameter", number): number for number in range(parameter_count)}
+        columns |= {each.symbol: parameter_count + i for i, each in enumerate(unknowns)}
+        numbers = {symbol: number for number, symbol in enumerate(inputs)}
+        sides = [
+            (each, sign, bound)
+            for each in unknowns
+            for sign, bound in zip((1, -1), each.bounds, strict=True)
+            if np.isfinite(bound)
+        ]
+        self.limit_names = [tape.name for tape in limits]
+        self.limit_names += [bound_name(each.name, sign) for each, sign, _ in sides]
+        bounds = [bound_tape(each.symbol, sign, bound) for each, sign, bound in sides]
+        self.templates = {
+            "equations": Template(equations, columns, numbers),
+            "outputs": Template(outputs, columns, numbers),
+            "limits": Template([*limits, *bounds], columns, numbers),
+            "guess": Template([Tape.of(each.guess, "") for each in unknowns], columns, numbers),
+        }
+        self.size = len(unknowns)
+        self.lower, self.upper = (
+            np.array([each.bounds for each in unknowns], float).reshape(-1, 2).T
+        )
+        self.families = np.array([each.family for each in unknowns], int)
+        self.times = np.array([each.time for each in unknowns], float)
+        self.stages = np.array([each.stage for each in unknowns], int)
+
+
+def bound_name(variable: str, sign: int) -> str:
+    return f"the {'lower' if sign > 0 else 'upper'} bound of {variable}"
+
+
+def bound_tape(symbol: Symbol, sign: int, bound: float, source: str = "") -> Tape:
+    """Return the tape of ``sign * (symbol - bound)``."""
+    steps = (("variable", 0), ("datum", 0), ("multiply", 0, 1), ("datum", 1), ("sum", 2, 3))
+    return Tape(steps, (symbol,), (float(sign), -sign * float(bound)), source)
+
+
+class Copies(NamedTuple):
+    """A sheet, and for each of its copies the slots of the parameters and the inputs' values."""
+
+    sheet: Sheet
+    slots: np.ndarray
+    inputs: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Assembly:
+    """Copies of sheets as one system, with what it takes to find a first solution."""
+
+    system: System
+    guess: SparseFunction
+    times: np.ndarray
+    stages: np.ndarray
+
+    def first_guess(self, values: np.ndarray) -> np.ndarray:
+        return self.guess(np.concatenate([values, np.zeros(len(self.times))]))
+
+
+def assemble(
+    groups: Sequence[Copies], parameter_count: int, pick: sparse.csr_array | None = None
+) -> Assembly:
+    """Join the copies. Unknowns and outputs run copy by copy, and `pick` combines the outputs."""
+    sizes = np.concatenate([np.full(len(group.slots), group.sheet.size) for group in groups])
+    require_size(sizes.sum())
+    width = parameter_count + int(sizes.sum())
+    columns, first = [], parameter_count
+    for sheet, slots, _ in groups:
+        own = first + np.arange(len(slots) * sheet.size).reshape(len(slots), sheet.size)
+        columns.append(np.hstack([slots, own]))
+        first += own.size
+
+    def function(name: str) -> SparseFunction:
+        terms, height = [], 0
+        for (sheet, slots, inputs), own in zip(groups, columns, strict=True):
+            terms += sheet.templates[name].terms(own, inputs, height)
+            height += len(slots) * sheet.templates[name].size
+        return SparseFunction((height, width), terms)
+
+    def tiled(name: str) -> np.ndarray:
+        return np.concatenate([np.tile(getattr(g.sheet, name), len(g.slots)) for g in groups])
+
+    blocks = np.repeat(np.arange(len(sizes)), sizes)
+    outputs = function("outputs")
+    system = System(
+        function("equations"),
+        outputs,
+        sparse.eye_array(outputs.shape[0], format="csr") if pick is None else pick,
+        function("limits"),
+        LimitNames([(group.sheet.limit_names, len(group.slots)) for group in groups]),
+        Unknowns(blocks, tiled("families"), tiled("lower"), tiled("upper")),
+    )
+    return Assembly(system, function("guess"), tiled("times"), tiled("stages"))
+
+
+@dataclass(frozen=True)
+class LimitNames:
+    """The name of a limit's row, where each list of names is repeated some number of times."""
+
+    runs: list[tuple[list[str], int]]
+
+    def __call__(self, row: int) -> str:
+        for names, repeats in self.runs:
+            if row < len(names) * repeats:
+                return names[row % len(names)]
+            row -= len(names) * repeats
+        raise IndexError(row)

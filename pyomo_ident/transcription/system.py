@@ -1,0 +1,200 @@
+"""The one internal form that both routes lead to, and a point on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ident_solvers.mapped import SparseFunction
+from ident_solvers.newton import Equations, Factorisation, block_maxima
+from pyomo_ident.errors import OptionError, SolveError
+
+MOST_UNKNOWNS = 5_000_000
+
+
+def require_size(unknowns: int) -> None:
+    """Refuse an NLP that would not fit in memory, before any of it is built."""
+    if unknowns > MOST_UNKNOWNS:
+        raise OptionError(
+            f"The NLP would have {unknowns:,} variables, and the limit is {MOST_UNKNOWNS:,}. Use "
+            "fewer elements or experiments, or average samples that lie close together."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """What is known of each unknown.
+
+    Unknowns of different `blocks` (experiments or operating points) share no equation. Those of
+    one family are one variable at different times, and share a scale.
+    """
+
+    blocks: np.ndarray
+    families: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @cached_property
+    def groups(self) -> np.ndarray:
+        """A number for each family in each block."""
+        return self.blocks * (self.families.max(initial=0) + 1) + self.families
+
+    def scale(self, values: np.ndarray) -> np.ndarray:
+        """Return a positive size for each unknown: the largest of its family in its block."""
+        finite = np.nan_to_num(values, posinf=0.0, neginf=0.0)
+        own = block_maxima(finite, self.groups)[self.groups]
+        if not (own > 1e-100).all():
+            anywhere = block_maxima(finite, self.families)[self.families]
+            own = np.where(own > 1e-100, own, np.where(anywhere > 1e-100, anywhere, 1.0))
+        return own
+
+    def repeated(self, copies: int) -> "Unknowns":
+        count = self.blocks.max(initial=-1) + 1
+        blocks = (self.blocks + count * np.arange(copies)[:, None]).ravel()
+        rest = (np.tile(each, copies) for each in (self.families, self.lower, self.upper))
+        return Unknowns(blocks, *rest)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A square model over the vector v = (parameters, unknowns).
+
+    ``equations(v) = 0`` determines the unknowns, and equation i is in the block of unknown i.
+    The predictions are ``pick @ outputs(v)``. The model's inequalities and bounds are
+    ``limits(v) >= 0``.
+    """
+
+    equations: SparseFunction
+    outputs: SparseFunction
+    pick: sparse.csr_array
+    limits: SparseFunction
+    limit_name: Callable[[int], str]
+    unknowns: Unknowns
+
+    @property
+    def parameter_count(self) -> int:
+        return self.equations.shape[1] - self.equations.shape[0]
+
+    def predictions(self, v: np.ndarray) -> np.ndarray:
+        return self.pick @ self.outputs(v)
+
+    def at(self, values: np.ndarray) -> Equations:
+        """Return the equations in the unknowns alone."""
+        return Equations(
+            lambda w: self.equations(np.concatenate([values, w])),
+            lambda w: self.equations.jacobian(np.concatenate([values, w]))[:, len(values) :],
+            self.unknowns.scale,
+            self.unknowns.blocks,
+        )
+
+    def columns_of_copies(self, copies: int) -> np.ndarray:
+        """Return where each copy's v stands in (all copies' parameters, all their unknowns)."""
+        p, n = self.parameter_count, self.equations.shape[0]
+        parameters, unknowns = np.arange(copies * p), copies * p + np.arange(copies * n)
+        return np.hstack([parameters.reshape(copies, p), unknowns.reshape(copies, n)])
+
+    def repeated(self, copies: int) -> "System":
+        """Return the equations for many sets of parameter values at once."""
+        if copies == 1:
+            return self
+        columns = self.columns_of_copies(copies)
+        equations = self.equations.repeated(columns, columns.size)
+        return replace(self, equations=equations, unknowns=self.unknowns.repeated(copies))
+
+    def predictions_of_many(self, values: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
+        """Return the predictions for each row of `values` and `unknowns`."""
+        v = np.hstack([values, unknowns])
+        if len(v) == 1:
+            return self.predictions(v[0])[None]
+        outputs = self.outputs.repeated(np.arange(v.size).reshape(v.shape), v.size)
+        return (self.pick @ outputs(v.ravel()).reshape(len(v), -1).T).T
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A system, and its unknowns at some parameter values.
+
+    Attributes
+    ----------
+    slots
+        For each prediction, the parameters of its experiment.
+    mesh
+        What the route needs to start from this state's mesh again.
+    checked
+        The predictions of the integrator or of a finer mesh, where there is one to check by.
+    solved
+        False for a mere guess, which does not satisfy the equations.
+    """
+
+    system: System
+    values: np.ndarray
+    unknowns: np.ndarray
+    slots: np.ndarray
+    mesh: Any = None
+    checked: np.ndarray | None = None
+    solved: bool = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: each for name, each in self.__dict__.items() if name != "factors"}
+
+    @cached_property
+    def vector(self) -> np.ndarray:
+        return np.concatenate([self.values, self.unknowns])
+
+    @cached_property
+    def predictions(self) -> np.ndarray:
+        return self.system.predictions(self.vector)
+
+    @cached_property
+    def jacobian(self) -> sparse.csc_array:
+        return self.system.equations.jacobian(self.vector)
+
+    @cached_property
+    def output_jacobian(self) -> sparse.csc_array:
+        return (self.system.pick @ self.system.outputs.jacobian(self.vector)).tocsc()
+
+    @cached_property
+    def factors(self) -> Factorisation:
+        """The LU factors of the equations' Jacobian in the unknowns."""
+        scale = self.system.unknowns.scale(self.unknowns)
+        try:
+            return Factorisation(self.jacobian[:, len(self.values) :], scale)
+        except np.linalg.LinAlgError as error:
+            raise SolveError(f"The model has no derivatives at these values: {error}.") from None
+
+    @cached_property
+    def derivatives(self) -> np.ndarray:
+        """dy/dp = Y_p - Y_w inv(C_w) C_p, for predictions Y and equations C, from one sparse LU."""
+        count, slots = len(self.values), self.slots
+        total = self.output_jacobian[:, :count].toarray()
+        if len(self.unknowns) and len(slots):
+            # Experiments are independent, so their own values of a parameter share one solve.
+            origin = np.zeros((count, slots.shape[1]))
+            origin[slots, np.arange(slots.shape[1])] = 1.0
+            moved = self.factors.solve(self.jacobian[:, :count] @ origin)
+            total[np.arange(len(slots))[:, None], slots] -= self.output_jacobian[:, count:] @ moved
+        if not np.isfinite(total).all():
+            raise SolveError("The model's derivatives are not finite at these values.")
+        return total
+
+    def multipliers(self, gradient: np.ndarray) -> np.ndarray:
+        """Return the multipliers of the equations, for a function with this gradient in y."""
+        if not len(self.unknowns):
+            return np.empty(0)
+        return -self.factors.solve_transposed(
+            self.output_jacobian[:, len(self.values) :].T @ gradient
+        )
+
+    def limits_below(self, margin: float) -> list[str]:
+        """Name the limits whose value is under `margin` times the size of their terms."""
+        limits = self.system.limits
+        slack = limits(self.vector)
+        if margin <= 0 and not (slack < 0).any():
+            return []
+        scale = np.concatenate([np.abs(self.values), self.system.unknowns.scale(self.unknowns)])
+        size = abs(limits.jacobian(self.vector)) @ scale
+        rows = np.flatnonzero(slack < margin * size)
+        return list(dict.fromkeys(map(self.system.limit_name, rows[:1000])))

@@ -1,0 +1,317 @@
+"""Pyomo expressions as tapes: the operations apart from the quantities that they act on.
+
+Equations that differ only in their variables and numbers have equal `steps`. They share one
+CasADi kernel, so a discretised model costs no more symbolic work than one of its elements.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
+
+import casadi as ca
+from pyomo.common.numeric_types import native_types
+from pyomo.core import expr as nodes
+
+from ident_solvers.mapped import Kernel
+from pyomo_ident.errors import ModelError
+
+Step = tuple[Any, ...]
+
+
+class Symbol(NamedTuple):
+    """A quantity that is not a constant. Derivatives are taken in all but the inputs."""
+
+    kind: str  # "parameter", "unknown" or "input"
+    key: Hashable
+
+
+Leaf = float | Symbol
+Resolver = Callable[[Any], Leaf]
+
+
+@dataclass(frozen=True, eq=False)
+class Tape:
+    """One scalar expression. Each step names an operation and the earlier steps that it uses."""
+
+    steps: tuple[Step, ...]
+    variables: tuple[Symbol, ...]
+    data: tuple[Leaf, ...]
+    source: Any
+    """What to call it in a message: a component, or a text."""
+    fixed: tuple[Any, ...] = ()
+    """The Vars in it that are given, for messages."""
+
+    @classmethod
+    def of(cls, leaf: Leaf, source: Any) -> "Tape":
+        """Return the tape of a single quantity."""
+        if isinstance(leaf, Symbol) and leaf.kind != "input":
+            return cls((("variable", 0),), (leaf,), (), source)
+        return cls((("datum", 0),), (), (leaf,), source)
+
+    def defining(self, unknown: Symbol) -> "Tape":
+        """Return the residual of ``unknown = self``."""
+        last = len(self.steps) - 1
+        extra = (("variable", len(self.variables)), ("negate", last + 1), ("sum", last, last + 2))
+        return Tape(self.steps + extra, (*self.variables, unknown), self.data, self.source)
+
+    @property
+    def name(self) -> str:
+        return _name(self.source)
+
+    @property
+    def unknowns(self) -> list[Symbol]:
+        return [symbol for symbol in self.variables if symbol.kind == "unknown"]
+
+    @property
+    def content(self) -> Hashable:
+        """Equal for tapes that compute the same thing in the same way."""
+        return self.steps, self.variables, self.data
+
+    def evaluated(self, value_of: Callable[[Symbol], Any]) -> Any:
+        """Evaluate the tape on numbers or on CasADi symbols."""
+        variables = [value_of(symbol) for symbol in self.variables]
+        data = [value_of(leaf) if isinstance(leaf, Symbol) else leaf for leaf in self.data]
+        return kernel_of(self.steps).value.function(ca.vertcat(*variables), ca.vertcat(*data))
+
+
+def record(resolve: Resolver, source: Any, expression: Any, minus: Any = 0.0) -> Tape:
+    """Return the tape of ``expression - minus``, with everything constant folded."""
+    recorder = _Recorder(resolve, source)
+    try:
+        first, second = recorder.visit(expression), recorder.visit(minus)
+    except RecursionError:
+        raise ModelError(
+            f"{_name(source)} is nested too deeply. Give parts of it Vars of their own."
+        ) from None
+    negated = -second if isinstance(second, float) else recorder.add("negate", second)
+    result = recorder.as_step(recorder.total([first, negated]))
+    if result != len(recorder.steps) - 1:
+        recorder.add("sum", result)
+    return Tape(
+        tuple(recorder.steps),
+        tuple(recorder.variables),
+        tuple(recorder.data),
+        source,
+        tuple(recorder.fixed),
+    )
+
+
+def _name(source: Any) -> str:
+    return source if isinstance(source, str) else source.name
+
+
+class _Recorder:
+    """Walks an expression. A float is a constant, and an int is the number of a step."""
+
+    def __init__(self, resolve: Resolver, source: Any) -> None:
+        self._resolve, self._source = resolve, source
+        self._visited: dict[Hashable, float | int] = {}
+        self.steps: list[Step] = []
+        self.variables: list[Symbol] = []
+        self.data: list[Leaf] = []
+        self.fixed: list[Any] = []
+
+    def add(self, *step: Any) -> int:
+        self.steps.append(step)
+        return len(self.steps) - 1
+
+    def as_step(self, operand: float | int) -> int:
+        if not isinstance(operand, float):
+            return operand
+        self.data.append(operand)
+        return self.add("datum", len(self.data) - 1)
+
+    def total(self, operands: list[float | int]) -> float | int:
+        constant = float(sum(each for each in operands if isinstance(each, float)))
+        live = [each for each in operands if not isinstance(each, float)]
+        if not live:
+            return constant
+        if constant:
+            live.append(self.as_step(constant))
+        return live[0] if len(live) == 1 else self.add("sum", *live)
+
+    def visit(self, node: Any) -> float | int:
+        if node.__class__ in native_types or not hasattr(node, "is_expression_type"):
+            return self._number(node)
+        result = self._visited.get(id(node))
+        if result is None:
+            result = self._operation(node) if node.is_expression_type() else self._leaf(node)
+            self._visited[id(node)] = result
+        return result
+
+    def _number(self, node: Any) -> float:
+        try:
+            return float(node)
+        except (TypeError, ValueError):
+            raise self._unsupported(f"{node!r}, which is not a number") from None
+
+    def _leaf(self, node: Any) -> float | int:
+        if not node.is_numeric_type():
+            raise self._unsupported(f"{node}, which is not numeric")
+        leaf = self._resolve(node)
+        if node.is_variable_type() and not (isinstance(leaf, Symbol) and leaf.kind == "unknown"):
+            self.fixed.append(node)
+        if not isinstance(leaf, Symbol):
+            return float(leaf)
+        if leaf not in self._visited:
+            is_input = leaf.kind == "input"
+            store: list[Any] = self.data if is_input else self.variables
+            store.append(leaf)
+            self._visited[leaf] = self.add("datum" if is_input else "variable", len(store) - 1)
+        return self._visited[leaf]
+
+    def _operation(self, node: Any) -> float | int:
+        name = _operation_of(node.__class__)
+        if name == "named":
+            if node.expr is None:
+                raise self._unsupported(f"the Expression {node.name}, which is empty")
+            return self.visit(node.expr)
+        if name == "external":
+            return self._external(node)
+        if name is None:
+            raise self._unsupported(f"a {type(node).__name__} ({node!s:.60})")
+        if name == "if" and isinstance(condition := self.visit(node.args[0]), float):
+            return self.visit(node.args[1 if condition else 2])
+        operands = [self.visit(argument) for argument in node.args]
+        if name == "sum":
+            return self.total(operands)
+        if all(isinstance(operand, float) for operand in operands):
+            return _folded(node, operands)
+        return self._live(name, node, operands)
+
+    def _live(self, name: str, node: Any, operands: list[float | int]) -> float | int:
+        if name == "multiply":
+            for factor, other in (operands, operands[::-1]):
+                if isinstance(factor, float) and factor in (0.0, 1.0):
+                    return other if factor else 0.0
+        elif name == "power" and isinstance(operands[1], float):
+            return self.add("constant power", operands[0], operands[1])
+        elif name == "function":
+            name = node.getname()
+            if name not in _OPERATIONS:
+                raise self._unsupported(f"the function {name}")
+        elif name == "compare":
+            steps = [self.as_step(operand) for operand in operands]
+            strict = node.strict if isinstance(node.strict, tuple) else (node.strict,)
+            tests = [self.add("<" if s else "<=", *steps[i : i + 2]) for i, s in enumerate(strict)]
+            return self.add("and", *tests)
+        return self.add(name, *map(self.as_step, operands))
+
+    def _external(self, node: Any) -> float:
+        arguments = [each if isinstance(each, str) else self.visit(each) for each in _args(node)]
+        if any(isinstance(each, int) for each in arguments):
+            raise self._unsupported(
+                f"the external function {node.getname()}, which cannot be differentiated "
+                "symbolically. Write it with Pyomo's own functions, or fit a surrogate to it"
+            )
+        return float(node())
+
+    def _unsupported(self, what: str) -> ModelError:
+        return ModelError(f"{_name(self._source)} is not supported: it contains {what}.")
+
+
+def _args(node: Any) -> list[Any]:
+    """Return an external function's arguments, with those that are not numbers as text."""
+    return [a if isinstance(a, int | float) or _is_numeric(a) else str(a) for a in node.args]
+
+
+def _is_numeric(node: Any) -> bool:
+    return hasattr(node, "is_numeric_type") and node.is_numeric_type()
+
+
+def _folded(node: Any, operands: list[float | int]) -> float:
+    try:
+        if node.is_logical_type() and not node.is_expression_type(nodes.ExpressionType.RELATIONAL):
+            operands = [bool(operand) for operand in operands]
+        return float(node._apply_operation(operands))
+    except (ArithmeticError, ValueError, TypeError):
+        return math.nan  # It may stand in a branch that is never taken.
+
+
+_NODES = (
+    (nodes.SumExpression, "sum"),
+    (nodes.ProductExpression, "multiply"),
+    (nodes.DivisionExpression, "divide"),
+    (nodes.NegationExpression, "negate"),
+    (nodes.PowExpression, "power"),
+    (nodes.UnaryFunctionExpression, "function"),
+    (nodes.Expr_ifExpression, "if"),
+    (nodes.numeric_expr.MaxExpression, "max"),
+    (nodes.numeric_expr.MinExpression, "min"),
+    (nodes.InequalityExpression, "compare"),
+    (nodes.RangedExpression, "compare"),
+    (nodes.EqualityExpression, "=="),
+    (nodes.NotEqualExpression, "!="),
+    (nodes.AndExpression, "and"),
+    (nodes.OrExpression, "or"),
+    (nodes.NotExpression, "not"),
+    (nodes.ExternalFunctionExpression, "external"),
+)
+
+
+@lru_cache(maxsize=256)
+def _operation_of(node_type: Any) -> str | None:
+    if hasattr(node_type, "set_value") and hasattr(node_type, "expr"):
+        return "named"
+    return next((name for base, name in _NODES if issubclass(node_type, base)), None)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """Return base ** exponent, with finite derivatives where the base is exactly zero.
+
+    Concentrations start at zero, and a NaN there would spread to every other derivative.
+    """
+    if isinstance(exponent, float) and (exponent.is_integer() or not 0 < exponent < 2):
+        return base**exponent
+    at_zero = ca.logic_and(base == 0, exponent > 0)
+    safe = base + at_zero
+    power = ca.sqrt(safe) if isinstance(exponent, float) and exponent == 0.5 else safe**exponent
+    return ca.if_else(at_zero, base * (exponent == 1), power)
+
+
+_FUNCTIONS = (
+    *("exp", "log", "log10", "ceil", "floor"),
+    *("sin", "cos", "tan", "asin", "acos", "atan"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+)
+_OPERATIONS: dict[str, Callable[..., Any]] = {name: getattr(ca, name) for name in _FUNCTIONS} | {
+    "sum": lambda *terms: reduce(operator.add, terms),
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negate": operator.neg,
+    "power": _power,
+    "sqrt": lambda base: _power(base, 0.5),
+    "abs": ca.fabs,
+    "if": ca.if_else,
+    "max": lambda *terms: reduce(ca.fmax, terms),
+    "min": lambda *terms: reduce(ca.fmin, terms),
+    "<": operator.lt,
+    "<=": operator.le,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "and": lambda *tests: reduce(ca.logic_and, tests),
+    "or": lambda *tests: reduce(ca.logic_or, tests),
+    "not": ca.logic_not,
+}
+
+
+@lru_cache(maxsize=4096)
+def kernel_of(steps: tuple[Step, ...]) -> Kernel:
+    """Compile the operations of a tape."""
+    leaves = {
+        kind: ca.SX.sym(kind, sum(step[0] == kind for step in steps))
+        for kind in ("variable", "datum")
+    }
+    members = {kind: ca.vertsplit(vector) for kind, vector in leaves.items()}
+    results: list[Any] = []
+    for name, *operands in steps:
+        if name in members:
+            results.append(members[name][operands[0]])
+        elif name == "constant power":
+            results.append(_power(results[operands[0]], operands[1]))
+        else:
+            results.append(_OPERATIONS[name](*(results[operand] for operand in operands)))
+    return Kernel(leaves["variable"], leaves["datum"], results[-1])

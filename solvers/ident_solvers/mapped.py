@@ -1,0 +1,192 @@
+"""Large sparse functions made of a few small kernels, each evaluated at many places.
+
+A kernel is differentiated once. The function's Jacobian and Hessian are then assembled by index
+arrays, so their symbolic cost does not grow with the number of elements or experiments.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+Indices = tuple[np.ndarray, np.ndarray]
+
+
+class _Batch:
+    """A CasADi function with one result, called on many rows of arguments without copying."""
+
+    def __init__(self, arguments: list[ca.SX], result: ca.SX) -> None:
+        self.function = ca.Function("kernel", arguments, [result], {"cse": True})
+        rows, columns = result.sparsity().get_triplet()
+        self.rows, self.columns = np.array(rows, dtype=int), np.array(columns, dtype=int)
+        self._mapped: tuple[int, ca.Function] = (1, self.function)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_mapped": (1, self.function)}
+
+    def __call__(self, *arguments: np.ndarray) -> np.ndarray:
+        count = len(arguments[0])
+        result = np.empty((count, len(self.rows)))
+        if not result.size:
+            return result
+        mapped = self._mapped
+        if mapped[0] != count:
+            mapped = self._mapped = (count, self.function.map(count))
+        buffer, run = mapped[1].buffer()
+        contiguous = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
+        for position, argument in enumerate(contiguous):
+            if argument.size:
+                buffer.set_arg(position, argument.data)
+        buffer.set_res(0, result.data)
+        run()
+        return result
+
+
+class Kernel:
+    """A small function ``value(variables, data)``, with derivatives in `variables` on demand."""
+
+    def __init__(self, variables: ca.SX, data: ca.SX, value: ca.SX) -> None:
+        self.value = _Batch([variables, data], ca.densify(value))
+
+    def _symbols(self) -> tuple[ca.SX, ca.SX, ca.SX]:
+        variables, data = self.value.function.sx_in()
+        return variables, data, self.value.function(variables, data)
+
+    @cached_property
+    def jacobian(self) -> _Batch:
+        variables, data, value = self._symbols()
+        return _Batch([variables, data], ca.sparsify(ca.jacobian(value, variables)))
+
+    @cached_property
+    def hessian(self) -> _Batch:
+        """The lower triangle of the Hessian of ``multipliers' value``."""
+        variables, data, value = self._symbols()
+        multipliers = ca.SX.sym("multipliers", value.numel())
+        hessian = ca.hessian(ca.dot(multipliers, value), variables)[0]
+        return _Batch([variables, data, multipliers], ca.sparsify(ca.tril(hessian)))
+
+
+@dataclass(frozen=True)
+class Term:
+    """One kernel at many places: place i adds ``kernel(v[columns[i]], data[i])`` to ``rows[i]``."""
+
+    kernel: Kernel
+    columns: np.ndarray
+    data: np.ndarray
+    rows: np.ndarray
+
+
+def merged(terms: Iterable[Term]) -> list[Term]:
+    """Join the terms that share a kernel, so that each kernel is called once."""
+    by_kernel: dict[Kernel, list[Term]] = {}
+    for term in terms:
+        if term.rows.size:
+            by_kernel.setdefault(term.kernel, []).append(term)
+    return [
+        Term(
+            kernel,
+            np.concatenate([term.columns for term in group]),
+            np.concatenate([term.data for term in group]),
+            np.concatenate([term.rows for term in group]),
+        )
+        for kernel, group in by_kernel.items()
+    ]
+
+
+class SparseFunction:
+    """The vector function ``linear @ v + sum of terms``.
+
+    Derivatives come as triplets in a fixed order, and may name one entry several times.
+    """
+
+    def __init__(
+        self, shape: tuple[int, int], terms: Iterable[Term], linear: sparse.coo_array | None = None
+    ) -> None:
+        self.shape = shape
+        self.terms = merged(terms)
+        self.linear = sparse.coo_array(shape) if linear is None else linear
+
+    def __call__(self, v: np.ndarray) -> np.ndarray:
+        total = np.zeros(self.shape[0])
+        total += self.linear @ v
+        if self.terms:
+            values = [t.kernel.value(v[t.columns], t.data) for t in self.terms]
+            with np.errstate(invalid="ignore"):
+                total += np.bincount(self._rows, _flat(values), self.shape[0])
+        return total
+
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        return _flat([term.rows for term in self.terms], int)
+
+    @cached_property
+    def jacobian_indices(self) -> Indices:
+        rows = [term.rows[:, term.kernel.jacobian.rows] for term in self.terms]
+        columns = [term.columns[:, term.kernel.jacobian.columns] for term in self.terms]
+        return _flat([self.linear.row, *rows], int), _flat([self.linear.col, *columns], int)
+
+    def jacobian_entries(self, v: np.ndarray) -> np.ndarray:
+        entries = [term.kernel.jacobian(v[term.columns], term.data) for term in self.terms]
+        return _flat([self.linear.data, *entries])
+
+    def jacobian(self, v: np.ndarray) -> sparse.csc_array:
+        return sparse.csc_array((self.jacobian_entries(v), self.jacobian_indices), self.shape)
+
+    @cached_property
+    def hessian_indices(self) -> Indices:
+        """Where `hessian_entries` lie, in the lower triangle."""
+        first = _flat([term.columns[:, term.kernel.hessian.rows] for term in self.terms], int)
+        second = _flat([term.columns[:, term.kernel.hessian.columns] for term in self.terms], int)
+        return np.maximum(first, second), np.minimum(first, second)
+
+    def hessian_entries(self, v: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        entries = []
+        for term in self.terms:
+            if not len(term.kernel.hessian.rows):
+                continue
+            weights = multipliers[term.rows]
+            values = term.kernel.hessian(v[term.columns], term.data, weights)
+            values[~weights.any(axis=1)] = 0.0  # A row that nothing uses may be undefined.
+            entries.append(values)
+        return _flat(entries)
+
+    def repeated(self, columns: np.ndarray, width: int) -> "SparseFunction":
+        """Stack copies of the function, of which copy i reads ``v[columns[i]]``."""
+        copies, height = len(columns), self.shape[0]
+        offsets = height * np.arange(copies)
+        terms = [
+            replace(
+                term,
+                columns=columns[:, term.columns].reshape(copies * len(term.rows), -1),
+                data=np.tile(term.data, (copies, 1)),
+                rows=np.concatenate(term.rows + offsets[:, None, None]),
+            )
+            for term in self.terms
+        ]
+        shape = (copies * height, width)
+        indices = (self.linear.row + offsets[:, None]).ravel(), columns[:, self.linear.col].ravel()
+        linear = sparse.coo_array((np.tile(self.linear.data, copies), indices), shape)
+        return SparseFunction(shape, terms, linear)
+
+
+class Pattern:
+    """The distinct entries among triplets, in column order. Triplets at index -1 are left out."""
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        self._kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+        height = int(rows.max(initial=0)) + 1
+        keys = columns[self._kept].astype(np.int64) * height + rows[self._kept]
+        distinct, self._slots = np.unique(keys, return_inverse=True)
+        self.columns, self.rows = np.divmod(distinct, height)
+
+    def sum(self, entries: np.ndarray) -> np.ndarray:
+        """Add up the triplets' values by distinct entry."""
+        return np.bincount(self._slots, entries[self._kept], len(self.rows)).astype(float)
+
+
+def _flat(arrays: Sequence[np.ndarray], kind: type = float) -> np.ndarray:
+    return np.concatenate([np.empty(0, kind), *(array.ravel() for array in arrays)])
