@@ -1,4 +1,22 @@
 """Which parameters of a Pyomo model the data can determine, and how far to trust them."""
 
-from pyomo_ident.errors import *  # noqa: F403
+from pyomo_ident.errors import (
+    DataError,
+    IdentError,
+    IdentWarning,
+    ModelError,
+    OptionError,
+    SolveError,
+    StudyError,
+)
+from pyomo_ident.estimation.estimate import estimate
+from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.simulation import simulate
 from pyomo_ident.identifiability import *  # noqa: F403
+from pyomo_ident.identifiability.of_model import sensitivity
+from pyomo_ident.problem.declarations import Mesh, Output, Parameter
+from pyomo_ident.problem.problem import Problem
+from pyomo_ident.problem.tables import DataFile
+from pyomo_ident.study.study import Study, load_study
+
+__version__ = "0.1.0"

@@ -28,6 +28,10 @@ class SolveError(IdentError):
     """The model has no solution that could be found at the values asked for."""
 
 
+class IdentWarning(UserWarning):
+    """Qualifies a plain table, which has no `warnings` of its own."""
+
+
 def listing(names: Iterable[object], most: int = 8) -> str:
     """Join names for a message, cutting a long list short."""
     texts = [str(name) for name in names]

@@ -1,7 +1,6 @@
 """The general route: any continuous Pyomo model, translated once for each distinct structure."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -34,6 +33,7 @@ class GeneralRoute:
     """
 
     name = "general"
+    finest = 1e-5
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class GeneralRoute:
         self.meshed, self.notes = meshed or halvable, list(notes)
         self._build, self._assemblies = build, {0: build(0)}
         self._block_names, self._reference = block_names, reference
-        self._halvable, self._refine = halvable, halvable and spec.mesh.refine
+        self._halvable, self.refines = halvable, bool(halvable and spec.mesh.refine)
         self._slots = spec.parameters.slots[measurements.experiment_of_row[measurements.rows]]
 
     def _assembly(self, halvings: int) -> Assembly:
@@ -62,13 +62,13 @@ class GeneralRoute:
         state = self._first_solvable(values, near)
         if self._reference is not None:
             checked = self._reference.predict(values[None], tolerance)[0]
-            return replace(state, checked=checked if np.isfinite(checked).all() else None)
+            return state.checked_by(checked if np.isfinite(checked).all() else None, corrects=False)
         while self._halvable:
             finer = self._solved(values, state.mesh + 1, state)
             with np.errstate(invalid="ignore"):
                 coarse = (np.abs(finer.predictions - state.predictions) > tolerance).any()
             if not (coarse and self._may_halve(state.mesh)):
-                return replace(state, checked=finer.predictions)
+                return state.checked_by(finer.predictions, corrects=self.refines)
             state = finer
         return state
 
@@ -85,13 +85,15 @@ class GeneralRoute:
 
     def _may_halve(self, halvings: int) -> bool:
         largest = np.bincount(self._assembly(halvings).system.unknowns.blocks).max(initial=0)
-        return bool(self._refine and halvings < _MOST_HALVINGS and 2 * largest <= _LARGEST_REFINED)
+        return bool(self.refines and halvings < _MOST_HALVINGS and 2 * largest <= _LARGEST_REFINED)
 
     def linearise(self, values: np.ndarray, tolerance: np.ndarray, near: State) -> State:
         return self._solved(values, near.mesh, near)
 
     def _solved(self, values: np.ndarray, halvings: int, near: State | None) -> State:
         assembly, guess = self._assembly(halvings), None
+        if near is not None and near.is_solution_of(assembly.system, values):
+            return near
         if near is not None and near.mesh == halvings:
             guess = near.unknowns
         elif near is not None:

@@ -20,12 +20,18 @@ class Route(Protocol):
     ----------
     meshed
         Whether predictions carry a discretisation error.
+    refines
+        Whether the mesh is the route's to refine. `State.best` is then free of its error.
+    finest
+        The relative accuracy that refinement reaches at a reasonable cost.
     notes
         What was assumed in transcribing, for the result to say.
     """
 
     name: str
     meshed: bool
+    refines: bool
+    finest: float
     notes: list[str]
 
     def solve(self, values: np.ndarray, tolerance: np.ndarray, near: State | None = None) -> State:

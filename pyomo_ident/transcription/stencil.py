@@ -178,7 +178,7 @@ def _square_dynamics(
         for tapes in (*(t for found in regime.constraints.values() for t in found), regime.outputs)
         for tape in tapes
     ]
-    needed = [symbol for symbol in [*states, *_unknowns_in(everything)] if is_unknown(symbol)]
+    needed = list(filter(is_unknown, dict.fromkeys([*states, *_unknowns_in(everything)])))
     columns = []
     for regime in regimes:
         tapes = [tape for found in regime.constraints.values() for tape in found.equations]

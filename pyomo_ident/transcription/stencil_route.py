@@ -1,5 +1,6 @@
 """The stencil route: collocation on a mesh that is refined against an adaptive integrator."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,9 +34,10 @@ class StencilRoute:
 
     name = "stencil"
     meshed = True
+    finest = 1e-7
 
     def __init__(self, spec: Specification, stencil: Stencil) -> None:
-        self._settings, self._measurements = spec.mesh, spec.measurements
+        self.refines, self._measurements = bool(spec.mesh.refine), spec.measurements
         self._plan = plan = Plan(spec, stencil)
         self._integrate = Integrator(stencil)
         self._samples = Collocation(plan, Elements.between_stops(plan), 1)
@@ -60,7 +62,7 @@ class StencilRoute:
         )
 
     def solve(self, values: np.ndarray, tolerance: np.ndarray, near: State | None = None) -> State:
-        return self._adapted(values, tolerance, near, bool(self._settings.refine))
+        return self._adapted(values, tolerance, near, self.refines)
 
     def linearise(self, values: np.ndarray, tolerance: np.ndarray, near: State) -> State:
         return self._adapted(values, tolerance, near, refine=True)
@@ -77,14 +79,14 @@ class StencilRoute:
         self, values: np.ndarray, tolerance: np.ndarray, near: State | None, refine: bool
     ) -> State:
         layout, fresh_size = self._coarsest, None
-        if near is not None and near.solved and refine:
+        if near is not None and refine:
             layout, fresh_size = near.mesh
         accuracy, allowed = self._accuracy(tolerance, near), 1.0 if fresh_size else _MARGIN
         for remaining in reversed(range(_MOST_PASSES)):
             truth = self._integrated(layout, values, accuracy)
-            unknowns, converged = newton(layout.system.at(values), truth.unknowns, iterations=8)
+            state, converged = _collocated(truth, near)
             mesh = Mesh(layout, fresh_size or len(layout.elements))
-            state = State(layout.system, values, unknowns, self._slots, mesh, truth.predictions)
+            state = state.checked_by(truth.predictions, corrects=refine, mesh=mesh)
             if not (refine and remaining):
                 break
             pieces = self._pieces(layout, truth, state, converged, allowed * tolerance)
@@ -95,13 +97,13 @@ class StencilRoute:
                 return self._adapted(values, tolerance, None, refine)
             layout = Collocation(self._plan, layout.elements.split(pieces), layout.points)
         if not converged.all():
-            unknowns, converged = newton(layout.system.at(values), unknowns)
+            unknowns, converged = newton(layout.system.at(values), state.unknowns)
             if not converged.all():
                 raise SolveError(
                     f"The collocation equations cannot be solved on {len(layout.elements)} "
                     "elements. " + ("" if refine else "Use more, or Mesh(refine=True).")
                 )
-            state = State(layout.system, values, unknowns, self._slots, mesh, truth.predictions)
+            state = replace(state, unknowns=unknowns)
         return state
 
     def _integrated(self, layout: Collocation, values: np.ndarray, accuracy: float) -> State:
@@ -188,6 +190,17 @@ class StencilRoute:
                     )
         mesh = Mesh(layout, len(layout.elements))
         return State(layout.system, values, v[len(values) :], self._slots, mesh, solved=False)
+
+
+def _collocated(truth: State, near: State | None) -> tuple[State, np.ndarray]:
+    """Solve the collocation equations next to the true solution, and say where that worked."""
+    unknowns = truth.system.unknowns
+    if near is not None and near.is_solution_of(truth.system, truth.values):
+        distance = np.abs(near.unknowns - truth.unknowns) / unknowns.scale(truth.unknowns)
+        if distance.max() < 0.1:  # Otherwise it may be another root.
+            return near, np.ones(unknowns.blocks.max() + 1, dtype=bool)
+    found, converged = newton(truth.system.at(truth.values), truth.unknowns, iterations=8)
+    return replace(truth, unknowns=found), converged
 
 
 def _blame(

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ident_solvers.mapped import SparseFunction
-from ident_solvers.newton import Equations, Factorisation, block_maxima
+from ident_solvers.newton import Equations, Factorisation, block_maxima, newton
 from pyomo_ident.errors import OptionError, SolveError
 
 MOST_UNKNOWNS = 5_000_000
@@ -125,6 +125,8 @@ class State:
         What the route needs to start from this state's mesh again.
     checked
         The predictions of the integrator or of a finer mesh, where there is one to check by.
+    corrects
+        Whether `checked` is the answer, or only measures the error of a mesh that the user chose.
     solved
         False for a mere guess, which does not satisfy the equations.
     """
@@ -135,6 +137,7 @@ class State:
     slots: np.ndarray
     mesh: Any = None
     checked: np.ndarray | None = None
+    corrects: bool = False
     solved: bool = True
 
     def __getstate__(self) -> dict[str, Any]:
@@ -147,6 +150,41 @@ class State:
     @cached_property
     def predictions(self) -> np.ndarray:
         return self.system.predictions(self.vector)
+
+    @property
+    def best(self) -> np.ndarray:
+        """The predictions to report."""
+        return self.checked if self.corrects and self.checked is not None else self.predictions
+
+    def is_solution_of(self, system: System, values: np.ndarray) -> bool:
+        return self.solved and self.system is system and np.array_equal(self.values, values)
+
+    def checked_by(self, checked: np.ndarray | None, **others: Any) -> "State":
+        """Return the same solution, with its factors, and the predictions that check it."""
+        state = object.__new__(State)
+        state.__dict__.update(self.__dict__, checked=checked, **others)
+        return state
+
+    def settled(self, factors: Factorisation | None = None) -> "State":
+        """Solve the equations by Newton's method from here, or raise `SolveError`."""
+        unknowns = self.unknowns
+        if len(unknowns):
+            equations = self.system.at(self.values)
+            unknowns, converged = newton(equations, unknowns, iterations=15, factors=factors)
+            if not converged.all():
+                raise SolveError("Newton's method did not solve the model at these values.")
+        return replace(self, unknowns=unknowns, solved=True)
+
+    @np.errstate(all="ignore")
+    def moved(self, values: np.ndarray) -> "State":
+        """Solve at nearby values on the same mesh, whose error is taken to stay the same."""
+        if self.is_solution_of(self.system, values):
+            return self
+        factors = self.factors if len(self.unknowns) else None
+        state = replace(self, values=values).settled(factors)
+        if self.checked is None:
+            return state
+        return state.checked_by(self.checked + (state.predictions - self.predictions))
 
     @cached_property
     def jacobian(self) -> sparse.csc_array:

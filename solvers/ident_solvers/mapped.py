@@ -154,6 +154,13 @@ class SparseFunction:
             entries.append(values)
         return _flat(entries)
 
+    def followed_by(self, other: "SparseFunction") -> "SparseFunction":
+        """Return the function whose rows are this one's and then the other's."""
+        height, width = self.shape
+        terms = [*self.terms, *(replace(term, rows=term.rows + height) for term in other.terms)]
+        linear = sparse.vstack([self.linear, other.linear], "coo")
+        return SparseFunction((height + other.shape[0], width), terms, linear)
+
     def repeated(self, columns: np.ndarray, width: int) -> "SparseFunction":
         """Stack copies of the function, of which copy i reads ``v[columns[i]]``."""
         copies, height = len(columns), self.shape[0]

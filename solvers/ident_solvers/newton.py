@@ -68,14 +68,17 @@ def newton(
     guess: np.ndarray,
     bounds: tuple[np.ndarray, np.ndarray] | None = None,
     iterations: int = 50,
+    factors: Factorisation | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve the equations, and return the unknowns and whether each block converged."""
+    """Solve the equations, and return the unknowns and whether each block converged.
+
+    `factors` of a nearby Jacobian are used for as long as they serve.
+    """
     blocks = equations.blocks
     point = guess.copy() if bounds is None else np.clip(guess, *bounds)
     residual = equations.residual(point)
     active = np.isfinite(block_maxima(residual, blocks))
     converged = np.zeros_like(active)
-    factors = None
 
     def correction(of: np.ndarray, lu: Factorisation) -> np.ndarray:
         usable = (active & np.isfinite(block_maxima(of, blocks)))[blocks]
@@ -94,7 +97,7 @@ def newton(
         length = np.sqrt(np.bincount(blocks, (step / scale) ** 2))
 
         damping, searching = active.astype(float), active.copy()
-        for _ in range(_HALVINGS):
+        for _ in range(_HALVINGS if fresh else 1):
             trial = _inside(point, point + damping[blocks] * step, bounds)
             trial_residual = equations.residual(trial)
             following = correction(trial_residual, factors) / scale

@@ -1,0 +1,1 @@
+"""Estimating parameters, and what can be said of one fit."""

@@ -1,0 +1,96 @@
+"""Everything that qualifies a fit, in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from pyomo_ident.errors import listing
+from pyomo_ident.estimation.covariance import Covariance
+from pyomo_ident.estimation.point import Point
+from pyomo_ident.identifiability.columns import TOLERANCE
+from pyomo_ident.identifiability.dependencies import find_dependencies
+from pyomo_ident.transcription.route import Route
+from pyomo_ident.transcription.system import State
+
+_COARSE = 10  # A mesh is called coarse at this many times its tolerance.
+
+
+def mesh_error(route: Route, state: State, noise: np.ndarray) -> float:
+    """Return the largest error of a prediction, in units of noise; NaN if it is not known."""
+    if not route.meshed:
+        return 0.0
+    if state.checked is None:
+        return np.nan
+    with np.errstate(invalid="ignore"):
+        return float(np.nanmax(np.abs(state.checked - state.predictions) / noise, initial=0.0))
+
+
+def on_mesh(error: float, tolerance: float, unit: str = "the noise") -> Iterator[str]:
+    """Say if the mesh is too coarse, or could not be checked."""
+    if np.isnan(error):
+        yield (
+            "The model was discretised beforehand, and its mesh could not be checked. Leave it "
+            "undiscretised, or compare with a finer mesh."
+        )
+    elif error > _COARSE * tolerance:
+        yield (
+            f"The mesh is too coarse: its error reaches {error:.2g} times {unit}. Use more "
+            "elements, or leave the model undiscretised and the mesh automatic."
+        )
+
+
+def on_covariance(point: Point, covariance: Covariance) -> Iterator[str]:
+    """Say which standard errors are missing, or rest on a doubtful assumption."""
+    yield from _on_bounds(point, covariance)
+    if covariance.undetermined.any():
+        inside = point.free[covariance.undetermined]
+        names = [point.space.names[position] for position in inside]
+        ties = find_dependencies(
+            point.derivatives[:, inside], names, TOLERANCE, point.values[inside]
+        )
+        yield " ".join(
+            [
+                f"The information matrix is singular, so the data do not determine {listing(names, 12)}.",
+                *ties.sentences,
+                "Their values are arbitrary, and their standard errors infinite. identify() "
+                "chooses which to fix.",
+            ]
+        )
+    yield from _on_noise(point, covariance)
+
+
+def _on_bounds(point: Point, covariance: Covariance) -> Iterator[str]:
+    space, held = point.space, []
+    for position in point.free[covariance.at_bound]:
+        value, lower, upper = (each[position] for each in (point.values, space.lower, space.upper))
+        side, bound = ("lower", lower) if value - lower < upper - value else ("upper", upper)
+        held.append(f"{space.names[position]} is at its {side} bound, {bound:g}")
+    if held:
+        yield (
+            f"{'; '.join(held[:12])}{f'; and {len(held) - 12} more' * (len(held) > 12)}. A "
+            "parameter at a bound has no standard error, and the others' are for it held there."
+        )
+
+
+def _on_noise(point: Point, covariance: Covariance) -> Iterator[str]:
+    unweighted, freedom = point.objective.unweighted, covariance.degrees_of_freedom
+    if covariance.variance_freedom <= 0:
+        yield (
+            "No degree of freedom is left to estimate the noise, so there are no standard errors. "
+            "Give sigma, or estimate fewer parameters."
+        )
+    elif unweighted.any() and not unweighted.all():
+        yield (
+            "Only some outputs have a sigma. The others were weighted as if theirs were 1, and "
+            f"their residuals suggest {np.sqrt(covariance.variance):.3g}. The standard errors "
+            "allow for that, but a sigma for each output would use the data better."
+        )
+    elif not unweighted.any() and freedom > 0:
+        squares = float(np.sum(point.residuals[: len(unweighted)] ** 2))
+        if special.chdtrc(freedom, squares) < 1e-3:
+            yield (
+                f"The objective, {squares:.6g}, is too large for {freedom} degrees of freedom: "
+                "either the model misses something or sigma is too small. The standard errors "
+                f"take sigma as given, and may be {np.sqrt(squares / freedom):.2g} times too small."
+            )

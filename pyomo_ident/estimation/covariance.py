@@ -1,0 +1,127 @@
+"""The linearised covariance of an estimate, where the data give it one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ident_solvers.least_squares import LinearModel
+from pyomo_ident.errors import OptionError
+from pyomo_ident.estimation.point import Point
+from pyomo_ident.identifiability import columns
+from pyomo_ident.problem.declarations import is_number
+
+_NEAR_BOUND = 1e-6  # An interior-point method stops this short of a bound, in units of size.
+_IN_NULL_SPACE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """The covariance of the free parameters, in their own units.
+
+    Attributes
+    ----------
+    generalised
+        A generalised inverse. It is right for any function of the parameters that is determined,
+        with those at a bound held there.
+    at_bound, undetermined
+        Which of the free parameters are at a bound, and which lie in a singular direction.
+    variance
+        The estimated variance of unweighted measurements, or 1 if there are none.
+    degrees_of_freedom
+        The measurements, less the directions that they determine.
+    variance_freedom
+        The degrees of freedom of `variance`: infinite where every sigma is known.
+    unit
+        The variance of one residual of the objective.
+    """
+
+    generalised: np.ndarray
+    at_bound: np.ndarray
+    undetermined: np.ndarray
+    rank: int
+    variance: float
+    degrees_of_freedom: int
+    variance_freedom: float
+    unit: float
+
+    @classmethod
+    def at(cls, point: Point) -> "Covariance":
+        """Return pinv(A) V pinv(A)', for the residuals' Jacobian A and their variances V.
+
+        With every sigma given, or none, this is the usual s^2 inv(A'A).
+        """
+        objective, at_bound = point.objective, _at_bound(point)
+        jacobian = _without_round_off(point) * ~at_bound
+        lengths = np.where((lengths := columns.lengths(jacobian)) > 0, lengths, 1.0)
+        left, weights, right = np.linalg.svd(jacobian / lengths, full_matrices=False)
+        rank = int((weights > columns.TOLERANCE).sum())
+        left, weights, right = left[:, :rank], weights[:rank], right[:rank]
+        outside = np.linalg.norm(np.eye(len(lengths)) - right.T @ right, axis=0)
+
+        count, unweighted = len(objective.observed), np.flatnonzero(objective.unweighted)
+        variance, freedom = 1.0, np.inf
+        if len(unweighted):
+            freedom = round(len(unweighted) - float(np.sum(left[unweighted] ** 2)), 9)
+            squares = float(np.sum(point.residuals[unweighted] ** 2))
+            variance = squares / freedom if freedom > 0 else np.nan
+        variances = np.where(np.arange(len(left)) < count, 1.0, objective.prior_weight**2)
+        variances[unweighted] = variance
+        factor = right.T / weights / lengths[:, None]
+        return cls(
+            factor @ (left.T * variances @ left) @ factor.T,
+            at_bound,
+            (outside > _IN_NULL_SPACE) & ~at_bound,
+            rank,
+            variance,
+            count - round(float(np.sum(left[:count] ** 2))),
+            freedom,
+            variance if len(unweighted) == count else 1.0,
+        )
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The covariance, with NaN where it has no meaning and an infinite undetermined variance."""
+        missing = self.at_bound | self.undetermined
+        matrix = np.where(missing | missing[:, None], np.nan, self.generalised)
+        matrix[self.undetermined, self.undetermined] = np.inf
+        return (matrix + matrix.T) / 2
+
+    def quantile(self, level: float) -> float:
+        """Return how many standard errors a two-sided interval spans: Student's t, or normal."""
+        return float(np.sqrt(self._cutoff(level, 1)))
+
+    def rise(self, level: float, dimensions: int = 1) -> float:
+        """Return how far the objective rises to the edge of a likelihood region."""
+        return self.unit * self._cutoff(level, dimensions)
+
+    def _cutoff(self, level: float, dimensions: int) -> float:
+        require_level(level)
+        if np.isinf(self.variance_freedom):
+            return float(special.chdtri(dimensions, 1 - level))
+        if self.variance_freedom <= 0:
+            return np.nan
+        return dimensions * float(special.fdtri(dimensions, self.variance_freedom, level))
+
+
+def require_level(level: float) -> None:
+    """Raise `OptionError` unless `level` is a confidence level."""
+    if not (is_number(level) and 0 < level < 1):
+        raise OptionError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def _at_bound(point: Point) -> np.ndarray:
+    """Find the parameters that are on a bound, or near one and pressed against it."""
+    if not len(point.free):
+        return np.zeros(0, dtype=bool)
+    (lower, upper), target = point.bounds, LinearModel(point).step(1.0).x
+    distance = np.minimum(point.x - lower, upper - point.x) / point.sizes
+    pressed = (target == lower) | (target == upper)
+    return distance <= np.where(pressed, 1e3 * _NEAR_BOUND, 1e-3 * _NEAR_BOUND)
+
+
+def _without_round_off(point: Point) -> np.ndarray:
+    """Return the Jacobian, with zeros for the parameters whose effect is mere round-off."""
+    jacobian = point.derivatives[:, point.free]
+    effects = columns.lengths(point.jacobian * point.sizes)
+    return jacobian * (effects > columns.ROUND_OFF * effects.max(initial=0.0))

@@ -1,0 +1,180 @@
+"""The result of one estimation."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_ident.estimation import caveats
+from pyomo_ident.estimation.covariance import Covariance
+from pyomo_ident.estimation.estimator import Estimator, Minimum
+from pyomo_ident.estimation.simulation import predicted_table
+from pyomo_ident.problem.problem import Problem, specification
+from pyomo_ident.problem.writing import write_values
+from pyomo_ident.result import Result, Section
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Result):
+    """Estimates, their linearised uncertainty, and everything that qualifies them.
+
+    Attributes
+    ----------
+    values
+        Every parameter, estimated or not.
+    estimated
+        The names of those that were estimated.
+    objective
+        The sum of (residual / sigma)^2, with a sigma of 1 where none is given. Priors are left out.
+    converged
+        Whether `values` is a local minimum. If not, `warnings` says what happened.
+    covariance
+        s^2 inv(S'S), for the sensitivities S = (dy/dp) / sigma of the estimated parameters, with
+        the priors' precision added. s^2 is 1 where sigma is given, and otherwise the objective
+        over the degrees of freedom.
+    at_bound
+        The estimated parameters that ended on a bound. Their standard errors are NaN.
+    undetermined
+        Those that are tied to others or have no effect. Their standard errors are infinite.
+    residuals
+        Measured minus predicted, by experiment, time (or row) and output.
+    sigma
+        The standard deviation of each measurement, as given or as estimated.
+    degrees_of_freedom
+        The number of measurements, less the parameters that they determine.
+    mesh_error
+        The largest discretisation error in a prediction, as a share of its noise. It is 0 for a
+        model with no mesh, and NaN where the mesh could not be checked.
+    solver, iterations, route
+        What found the minimum, in how many iterations, and how the model was transcribed.
+    """
+
+    problem: Problem
+    values: pd.Series
+    estimated: list[str]
+    objective: float
+    converged: bool
+    covariance: pd.DataFrame
+    at_bound: list[str]
+    undetermined: list[str]
+    residuals: pd.Series
+    sigma: pd.Series
+    degrees_of_freedom: int
+    mesh_error: float
+    solver: str
+    iterations: int
+    route: str
+    warnings: list[str]
+    _estimator: Estimator
+    _minimum: Minimum
+    _covariance: Covariance
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard errors of the estimated parameters."""
+        return pd.Series(np.sqrt(np.diag(self.covariance)), self.estimated, name="std_error")
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        """The correlations of the estimates, NaN for those without a finite standard error."""
+        errors = self.std_errors.to_numpy()
+        with np.errstate(all="ignore"):
+            return (self.covariance / errors / errors[:, None]).clip(-1, 1)
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the linear confidence intervals, as the columns `lower` and `upper`.
+
+        They are p +- t s, where t is Student's quantile if the noise was estimated and the normal
+        one if it was given. For ``log=True`` they are p exp(+- t s / p). They ignore the bounds.
+        """
+        point = self._minimum.point
+        values, spread = point.values[point.free], self.std_errors.to_numpy()
+        spread = np.where(np.isinf(spread), spread, self._covariance.quantile(level) * spread)
+        with np.errstate(all="ignore"):
+            ends = {
+                name: np.where(
+                    point.log, values * np.exp(sign * spread / values), values + sign * spread
+                )
+                for name, sign in (("lower", -1), ("upper", 1))
+            }
+        return pd.DataFrame(ends, index=self.estimated)
+
+    def predict(
+        self, data: Any = None, *, outputs: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Return `simulate` at the estimates, for the problem's own conditions or for others."""
+        spec = specification(self.problem).for_prediction(data, outputs)
+        return predicted_table(spec, self._minimum.values)
+
+    def apply(self, model: Any, *, experiment: Any = None) -> None:
+        """Write every parameter's value into a model that has these components.
+
+        Nothing is fixed or freed, and nothing is written unless all can be. `experiment` chooses
+        among the values of parameters that have one for each experiment.
+        """
+        write_values(specification(self.problem), self._minimum.values, model, experiment)
+
+    def _table(self) -> pd.DataFrame:
+        table = pd.DataFrame({"value": self.values[self.estimated], "std error": self.std_errors})
+        table[["95% lower", "95% upper"]] = self.intervals()
+        remarks = dict.fromkeys(self.at_bound, "at bound") | dict.fromkeys(
+            self.undetermined, "undetermined"
+        )
+        return table.assign(note=[remarks.get(n, "") for n in table.index]) if remarks else table
+
+    def _sections(self) -> Iterator[Section]:
+        yield (
+            f"{'Converged' if self.converged else 'DID NOT CONVERGE'}: objective "
+            f"{self.objective:.6g} over {len(self.residuals)} measurements, with "
+            f"{len(self.estimated)} of {len(self.values)} parameters estimated."
+        )
+        if self.estimated:
+            yield self._table()
+        error = f" Mesh error: {self.mesh_error:.1g} of the noise." * (self.mesh_error > 0)
+        yield f"Solver: {self.solver}, {self.iterations} iterations, {self.route} route.{error}"
+        yield from self.warnings
+
+
+def fit_from(problem: Problem, estimator: Estimator, minimum: Minimum) -> Fit:
+    """Name a minimum, and add its statistics."""
+    point, measurements = minimum.point, estimator.measurements
+    objective, predictions = point.objective, point.state.best
+    covariance, names = Covariance.at(point), np.array(point.space.names, dtype=object)
+    estimated = names[point.free]
+    error = caveats.mesh_error(
+        estimator.route, point.state, estimator.noise(objective, predictions)
+    )
+    failure = ["The fit did not converge, so its values and errors may be wrong."] * (
+        not minimum.converged
+    )
+    sigma = np.where(objective.unweighted, np.sqrt(covariance.variance), objective.sigma)
+    return Fit(
+        problem=problem,
+        values=pd.Series(point.values.copy(), list(names), name="value"),
+        estimated=list(estimated),
+        objective=float(np.sum(point.residuals[: len(predictions)] ** 2)),
+        converged=bool(minimum.converged),
+        covariance=pd.DataFrame(covariance.matrix, list(estimated), list(estimated)),
+        at_bound=list(estimated[covariance.at_bound]),
+        undetermined=list(estimated[covariance.undetermined]),
+        residuals=pd.Series(objective.observed - predictions, measurements.index, name="residual"),
+        sigma=pd.Series(sigma, measurements.index, name="sigma"),
+        degrees_of_freedom=covariance.degrees_of_freedom,
+        mesh_error=error,
+        solver=minimum.solver,
+        iterations=minimum.iterations,
+        route=estimator.route.name,
+        warnings=[
+            *failure,
+            *minimum.notes,
+            *caveats.on_covariance(point, covariance),
+            *caveats.on_mesh(error, estimator.mesh.tolerance),
+            *estimator.route.notes,
+            *measurements.table.notes,
+        ],
+        _estimator=estimator,
+        _minimum=minimum,
+        _covariance=covariance,
+    )

@@ -1,0 +1,117 @@
+"""The sum of squares that is minimised, with its weights fixed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ident.problem.specification import Specification
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """J = |W (g(y) - g(observed))|^2 + |P p - q|^2, for predictions y and parameters p.
+
+    Attributes
+    ----------
+    log
+        For each cell, whether g is the logarithm. Otherwise it is the identity.
+    whitening
+        W, which turns the errors into independent ones of equal variance.
+    sigma
+        The standard deviation of each g(observed) that W stands for.
+    unweighted
+        The cells for which no sigma is known. Their `sigma` is 1, and they share one variance.
+    prior_rows, prior_targets
+        P and q, of which each row has a standard deviation of 1.
+    prior_weight
+        Multiplies both, to put them in the units of data that is unweighted.
+    """
+
+    observed: np.ndarray
+    log: np.ndarray
+    whitening: sparse.csr_array
+    sigma: np.ndarray
+    unweighted: np.ndarray
+    prior_rows: np.ndarray
+    prior_targets: np.ndarray
+    prior_weight: float = 1.0
+
+    @classmethod
+    def of(cls, spec: Specification) -> "Objective":
+        """Return the objective that a problem declares."""
+        measurements, space = spec.measurements, spec.parameters
+        unweighted = np.isnan(measurements.sigma)
+        sigma = np.where(unweighted, 1.0, measurements.sigma)
+        informed = np.flatnonzero(~np.isnan(space.prior_sd))
+        rows = np.zeros((len(informed), len(space.names)))
+        rows[np.arange(len(informed)), informed] = 1 / space.prior_sd[informed]
+        return cls(
+            measurements.observed,
+            np.zeros(len(sigma), dtype=bool),
+            sparse.diags_array(1 / sigma, format="csr"),
+            sigma,
+            unweighted,
+            rows,
+            (space.prior_mean / space.prior_sd)[informed],
+        )
+
+    @np.errstate(all="ignore")
+    def errors(self, predictions: np.ndarray) -> np.ndarray:
+        """Return g(y) - g(observed), for one vector of predictions or for one in each row."""
+        differences = predictions - self.observed
+        if not self.log.any():
+            return differences
+        return np.where(self.log, np.log(predictions / self.observed), differences)
+
+    def residuals(self, values: np.ndarray, predictions: np.ndarray) -> np.ndarray:
+        """Return what is squared: the data's rows, then the priors'. Takes populations too."""
+        of_data = (self.whitening @ self.errors(predictions).T).T
+        of_priors = self.prior_weight * (values @ self.prior_rows.T - self.prior_targets)
+        return np.concatenate([of_data, of_priors], axis=-1)
+
+    @np.errstate(all="ignore")
+    def __call__(self, values: np.ndarray, predictions: np.ndarray) -> np.ndarray:
+        return (self.residuals(values, predictions) ** 2).sum(axis=-1)
+
+    @np.errstate(all="ignore")
+    def slopes(self, predictions: np.ndarray) -> np.ndarray:
+        """Return dg/dy."""
+        return np.where(self.log, 1 / predictions, 1.0)
+
+    def jacobian(self, predictions: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
+        """Return the derivatives of `residuals` in every parameter, given dy/dp."""
+        of_data = self.whitening @ (self.slopes(predictions)[:, None] * derivatives)
+        return np.vstack([of_data, self.prior_weight * self.prior_rows])
+
+    @cached_property
+    def precision(self) -> sparse.csr_array:
+        """W'W."""
+        return (self.whitening.T @ self.whitening).tocsr()
+
+    def gradient(self, predictions: np.ndarray) -> np.ndarray:
+        """Return dJ/dy."""
+        return 2 * self.slopes(predictions) * (self.precision @ self.errors(predictions))
+
+    def curvature(self, predictions: np.ndarray) -> sparse.csr_array:
+        """Return the second derivatives of J in y."""
+        if not self.log.any():
+            return 2 * self.precision
+        slopes = self.slopes(predictions)
+        scale = sparse.diags_array(slopes)
+        bend = sparse.diags_array(self.log * slopes * self.gradient(predictions))
+        return (2 * scale @ self.precision @ scale - bend).tocsr()
+
+    def noise(self, predictions: np.ndarray | None = None) -> np.ndarray:
+        """Return each cell's standard deviation in the units of y.
+
+        For unweighted cells it is their root-mean-square error, or NaN without predictions.
+        """
+        sigma = np.where(self.unweighted, np.nan, self.sigma)
+        if predictions is not None and self.unweighted.any():
+            with np.errstate(over="ignore"):
+                sigma[self.unweighted] = np.sqrt(
+                    np.mean(self.errors(predictions)[self.unweighted] ** 2)
+                )
+        return sigma * np.where(self.log, np.abs(self.observed), 1.0)

@@ -1,0 +1,1 @@
+"""Study files: a problem and the analyses to run on it, for the command line."""
