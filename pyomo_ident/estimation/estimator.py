@@ -23,6 +23,7 @@ _FIRST_LOOSENESS = 100  # The mesh at the start only has to lead the way.
 _MOST_CHECKS = 8
 _STEPS_BETWEEN_CHECKS = 12
 _SMALL_MOVE = 1e-3  # After a move this short, the mesh's error is what it was.
+_CHEAP = 2000  # Below this many variables, a second fit takes milliseconds.
 _USER_LIMITS = {"max_iter", "max_cpu_time", "max_wall_time"}
 
 
@@ -120,7 +121,7 @@ class Estimator:
         start: np.ndarray,
         free: np.ndarray,
         near: State | None = None,
-        effort: Effort = Effort(),  # noqa: B008
+        effort: Effort = Effort(),
     ) -> Minimum:
         """Minimise over the sorted positions `free`, with the other parameters as in `start`.
 
@@ -230,7 +231,7 @@ class Estimator:
                     polished = self._polished(reached, effort, trusted=True)
                     best = replace(polished, solver=solver, iterations=solution.iterations)
         if best.converged:
-            return self._off_the_plateau(first, best, effort) if effort.recover else best
+            return self._second_opinion(first, best, effort) if effort.recover else best
         if not effort.recover or (
             solution.status.startswith("Max") and _USER_LIMITS & set(self._options)
         ):
@@ -238,25 +239,31 @@ class Estimator:
         recovered = self._over_integrator(best.point, effort)
         recovered = replace(recovered, iterations=best.iterations + recovered.iterations)
         recovered = recovered.noting(f"{problem}, so Levenberg-Marquardt took over.")
-        return recovered if best.point is first else self._off_the_plateau(first, recovered, effort)
+        return self._second_opinion(first, recovered, effort)
 
-    def _off_the_plateau(self, first: Point, found: Minimum, effort: Effort) -> Minimum:
-        """Start again with shorter steps, if the fit ended where parameters lost their effect."""
-        before, after = (_effective_rank(point) for point in (first, found.point))
-        if found.converged and after >= min(before + 1, *first.jacobian.shape):
+    def _second_opinion(self, first: Point, found: Minimum, effort: Effort) -> Minimum:
+        """Start again with short steps, where that is cheap or the fit ended on a plateau.
+
+        Newton's long steps can leap over the nearest minimum, to where parameters have no effect.
+        """
+        size = len(first.state.vector) + first.jacobian.size / 10
+        cheap = not self.route.meshed and size < _CHEAP
+        if found.converged and not cheap and _effective_rank(found.point) >= _effective_rank(first):
             return found
-        if found.converged and after == before and first.state.unknowns.size > _CHEAP:
-            return found
-        with suppress(SolveError):
+        try:
             again = self._over_integrator(first, effort, radius=0.1)
-            if again.total < found.total * (1 - 1e-6) or (
-                again.converged and not found.converged and again.total <= found.total * (1 + 1e-6)
-            ):
-                return again.noting(
-                    f"IPOPT led to a flat region, with an objective of {found.total:.6g}, so "
-                    "Levenberg-Marquardt started again."
-                )
-        return found
+        except SolveError:
+            return found
+        slack = 1e-6 * found.total + 10 * found.point.resolution
+        if again.total < found.total - slack:
+            return again.noting(
+                f"IPOPT led to a worse point, with an objective of {found.total:.6g}, than "
+                "Levenberg-Marquardt from the same start. There may be several minima."
+            )
+        if again.total > found.total + slack or not again.converged:
+            return found
+        moves = [np.linalg.norm((m.point.x - first.x) / first.sizes) for m in (again, found)]
+        return again if not found.converged or moves[0] < 0.9 * moves[1] - 1e-3 else found
 
     def _enough(self, effort: Effort) -> float:
         return effort.gain or (_GAIN_ON_MESH if self.route.meshed else _GAIN_WITHOUT_MESH)
@@ -356,9 +363,6 @@ class Estimator:
             f"No values were found that satisfy {listing(imposed)} in the model. Check that the "
             "limits can be met."
         )
-
-
-_CHEAP = 2000
 
 
 def _effective_rank(point: Point) -> int:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from pyomo_ident.errors import DataError, listing
 from pyomo_ident.problem.specification import Specification
 
 
@@ -42,6 +43,8 @@ class Objective:
     def of(cls, spec: Specification) -> "Objective":
         """Return the objective that a problem declares."""
         measurements, space = spec.measurements, spec.parameters
+        if not len(measurements.observed):
+            raise DataError(f"There is no measurement of {listing(measurements.outputs)} to fit.")
         unweighted = np.isnan(measurements.sigma)
         sigma = np.where(unweighted, 1.0, measurements.sigma)
         informed = np.flatnonzero(~np.isnan(space.prior_sd))

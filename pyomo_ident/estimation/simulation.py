@@ -47,7 +47,7 @@ def predicted_table(spec: Specification, values: np.ndarray) -> pd.DataFrame:
     """Return the predictions as a table, and warn of whatever qualifies them."""
     route, state = transcribe(spec), predicted_state(spec, values)
     error = mesh_error(route, state, spec.measurements.magnitudes(state.best))
-    remarks = list(on_mesh(error, _NOISE * spec.mesh.tolerance * 10, "an output's size"))
+    remarks = [*route.notes, *on_mesh(error, 10 * _NOISE * spec.mesh.tolerance, "an output's size")]
     if broken := state.limits_below(-1e-3 if route.meshed else -1e-7):
         remarks.append(f"The solution at these values breaks {listing(broken)}.")
     if not (finite := np.isfinite(state.best)).all():

@@ -27,12 +27,20 @@ def solve_quickly(
     excess = np.maximum(unknowns.lower - found, found - unknowns.upper).clip(min=0)
     inside = block_maxima(excess / unknowns.scale(found), unknowns.blocks) < _BOUND_SLACK
     doubtful = ~(converged & inside)[unknowns.blocks]
-    solved = converged[unknowns.blocks]
-    if (doubtful & (np.isfinite(unknowns.lower) | np.isfinite(unknowns.upper))).any():
-        start = np.where(doubtful, guess, found)
-        bounded, converged = newton(equations, start, (unknowns.lower, unknowns.upper), 30)
-        better = doubtful & converged[unknowns.blocks]
-        found, solved = np.where(better, bounded, found), solved | better
+    solved, (lower, upper) = converged[unknowns.blocks], (unknowns.lower, unknowns.upper)
+    reach = np.minimum(10 * unknowns.scale(guess), (upper - lower) / 2)
+    beyond = np.select([found < lower, found > upper], [guess + reach, guess - reach], guess)
+    for start in (guess, beyond)[: 1 + bool((solved & doubtful).any())]:
+        if (doubtful & (np.isfinite(lower) | np.isfinite(upper))).any():
+            bounded, converged = newton(
+                equations, np.where(doubtful, start, found), (lower, upper), 30
+            )
+            better = doubtful & converged[unknowns.blocks]
+            found, solved, doubtful = (
+                np.where(better, bounded, found),
+                solved | better,
+                doubtful & ~better,
+            )
     return found, solved
 
 

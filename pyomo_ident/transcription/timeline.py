@@ -4,7 +4,8 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from pyomo.core import Block, Constraint, Param, Reals, Var
+from pyomo.core import Block, Constraint, Param, Reals, Var, value
+from pyomo.core.base.initializer import IndexedCallInitializer
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.dae.misc import expand_components
 
@@ -186,6 +187,9 @@ class Timeline:
 
     def extend(self, times: Iterable[float]) -> None:
         """Add points to time, past its upper bound too, and let Pyomo.DAE build the model there."""
+        for parameter in self.components(Param):
+            if parameter.default() is Param.NoValue and has_rule(parameter):
+                parameter._default_val = parameter._rule._fcn
         self.time._domain = Reals
         for time in times:
             if time not in self.time:
@@ -200,9 +204,14 @@ def as_tuple(index: Any) -> tuple[Any, ...]:
 
 
 def has_rule(parameter: Any) -> bool:
-    """Whether a Param computes its value at new indices."""
-    default = parameter.default()
-    return callable(default) and default is not Param.NoValue
+    """Whether a Param has a default rule, or no default and still the values of its own rule."""
+    default, rule = parameter.default(), parameter._rule
+    if default is not Param.NoValue:
+        return callable(default)
+    return isinstance(rule, IndexedCallInitializer) and all(
+        value(member, exception=False) == value(rule(parameter.parent_block(), index))
+        for index, member in parameter.items()
+    )
 
 
 def is_discretised(domain: ContinuousSet) -> bool:

@@ -48,6 +48,7 @@ class Step(NamedTuple):
     x: np.ndarray
     length: float
     gain: float
+    damping: float
 
 
 class LinearModel:
@@ -75,7 +76,20 @@ class LinearModel:
         change = self._matrix @ step
         x = np.select([step <= lower, step >= upper], self._bounds, self._x + step * self._sizes)
         gain = -change @ (2 * self._residuals + change)
-        return Step(np.clip(x, *self._bounds), float(np.linalg.norm(step)), float(gain))
+        return Step(np.clip(x, *self._bounds), float(np.linalg.norm(step)), float(gain), damping)
+
+    def bent(self, point: Point, step: Step, reached: Point) -> np.ndarray | None:
+        """Correct a step for the curvature that it met, unless that is too large to trust.
+
+        This is Transtrum and Sethna's geodesic acceleration, from a residual that is known already.
+        """
+        surprise = reached.residuals - point.residuals - point.jacobian @ (step.x - self._x)
+        slopes = self._directions @ ((surprise @ point.jacobian) * self._sizes)[self._free]
+        bend = np.zeros(len(self._x))
+        bend[self._free] = -self._directions.T @ (slopes / (self._weights**2 + step.damping))
+        if not np.linalg.norm(bend) < 0.5 * step.length:
+            return None
+        return np.clip(step.x + bend * self._sizes, *self._bounds)
 
     def _damping(self, radius: float) -> float:
         """Solve 1 / |step| = 1 / radius by Newton's method, which approaches from below."""
@@ -141,14 +155,22 @@ def _successor(
         step = model.step(radius)
         trial = point.moved(step.x) if step.gain > 0 else None
         if trial is not None:
-            fall = (point.residuals - trial.residuals) @ (point.residuals + trial.residuals)
+            fall = _fall(point, trial)
             if step.gain < point.resolution:
                 # The sums can no longer be compared, but the gradient still can.
                 usable = fall > -point.resolution and trial.is_smooth()
                 closer = usable and LinearModel(trial).step(1.0).gain < 0.9 * promised
                 return (trial if closer else None), radius
+            if fall < 0.7 * step.gain and (x := model.bent(point, step, trial)) is not None:
+                bent = point.moved(x)
+                if bent is not None and _fall(point, bent) > fall:
+                    trial, fall = bent, _fall(point, bent)
             if fall > 1e-4 * step.gain and trial.is_smooth():
                 growth = 2.0 if fall > 0.7 * step.gain else 1.0 if fall > 0.25 * step.gain else 0.5
                 return trial, min(max(growth * step.length, radius * (growth > 1)), _LARGEST_RADIUS)
         radius = min(radius, step.length) / 3
     return None, radius
+
+
+def _fall(before: Point, after: Point) -> float:
+    return float((before.residuals - after.residuals) @ (before.residuals + after.residuals))
