@@ -51,7 +51,8 @@ def on_covariance(point: Point, covariance: Covariance) -> Iterator[str]:
         )
         yield " ".join(
             [
-                f"The information matrix is singular, so the data do not determine {listing(names, 12)}.",
+                "The information matrix is singular, so the data do not determine",
+                f"{listing(names, 12)}.",
                 *ties.sentences,
                 "Their values are arbitrary, and their standard errors infinite. identify() "
                 "chooses which to fix.",

@@ -81,7 +81,7 @@ class Covariance:
 
     @property
     def matrix(self) -> np.ndarray:
-        """The covariance, with NaN where it has no meaning and an infinite undetermined variance."""
+        """The covariance: NaN where it has no meaning, and infinite for the undetermined."""
         missing = self.at_bound | self.undetermined
         matrix = np.where(missing | missing[:, None], np.nan, self.generalised)
         matrix[self.undetermined, self.undetermined] = np.inf

@@ -1,5 +1,6 @@
 """Finding a local minimum that holds for the true model, and not just on one mesh."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -40,6 +41,8 @@ class Effort:
         Stop once the objective can fall by less than this times the mean squared residual.
     iterations
         The most steps of Levenberg-Marquardt.
+    seconds
+        The time after which no further step is taken.
     check
         Whether to check the mesh at the end. Without it the start's mesh is trusted.
     recover
@@ -49,6 +52,7 @@ class Effort:
     method: str = "ipopt"
     gain: float | None = None
     iterations: int = 1000
+    seconds: float = math.inf
     check: bool = True
     recover: bool = True
 

@@ -23,7 +23,7 @@ def problem_of(study: Section) -> Problem:
     study.require("parameters", dict, "[parameters] k1 = { start = 1.0 }")
     data, inputs, mesh = (study.child(key) for key in ("data", "inputs", "mesh"))
     with mesh.blamed():
-        arguments = {"mesh": Mesh(**mesh.keywords(Mesh))}
+        arguments: dict[str, Any] = {"mesh": Mesh(**mesh.keywords(Mesh))}
     arguments |= {
         "data": _data_file(data),
         "time": data.get("time", str),
@@ -34,7 +34,7 @@ def problem_of(study: Section) -> Problem:
         "solver_options": study.child("solver_options").entries,
     }
     with study.blamed():
-        return Problem(build_model(study), **arguments)  # type: ignore[arg-type]
+        return Problem(build_model(study), **arguments)
 
 
 def _data_file(data: Section) -> DataFile:

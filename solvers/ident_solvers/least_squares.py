@@ -57,7 +57,7 @@ class LinearModel:
     def __init__(self, point: Point) -> None:
         self._x, self._sizes, self._bounds = point.x, point.sizes, point.bounds
         stacked = np.column_stack([point.jacobian * self._sizes, point.residuals])
-        reduced = np.linalg.qr(stacked, mode="r")
+        reduced = np.asarray(np.linalg.qr(stacked, mode="r"))
         self._matrix, self._residuals = reduced[:, :-1], reduced[:, -1]
         gradient, (lower, upper) = self._matrix.T @ self._residuals, self._bounds
         self._free = ~np.where(gradient > 0, self._x <= lower, self._x >= upper)

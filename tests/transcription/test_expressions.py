@@ -11,7 +11,7 @@ import pyomo_ident as pi
 from support.models import regression, series_model, series_problem
 
 UNARY = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh ceil floor"
-FORMULAS = {name: (lambda m, f=getattr(pyo, name): f(m.a * m.x)) for name in UNARY.split()} | {
+FORMULAS = {name: (lambda m, f=name: getattr(pyo, f)(m.a * m.x)) for name in UNARY.split()} | {
     "acosh": lambda m: pyo.acosh(1 + m.a * m.x),
     "abs": lambda m: abs(m.a * m.x - 0.3),
     "powers": lambda m: m.a**m.x + m.x**m.a + 2**m.a + m.a**-1.5 + (-m.a) ** 3,
