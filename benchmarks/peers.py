@@ -63,6 +63,7 @@ def labelled(m: Any, parameters: list[Any], measured: list[tuple[Any, float, flo
 def collocated(m: Any, times: Any, elements: int) -> Any:
     """Discretise time with three Radau points, and with the samples among the boundaries."""
     m.t.update(map(float, times))
+    m.t._fe = sorted(m.t)  # Otherwise Pyomo.DAE keeps the elements that the set was built with.
     pyo.TransformationFactory("dae.collocation").apply_to(m, wrt=m.t, nfe=elements, ncp=3)
     return m
 
