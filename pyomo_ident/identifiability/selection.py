@@ -5,6 +5,8 @@ from typing import Any
 
 from ident_solvers.subset import branch_and_bound
 from pyomo_ident.errors import OptionError
+from pyomo_ident.identifiability.selection_constraints import add_constraints
+from pyomo_ident.identifiability.selection_pyomo import model_of, solve_selection
 from pyomo_ident.identifiability.selection_request import Request, checked_seconds, require_count
 from pyomo_ident.identifiability.selection_result import Selection, selection_from
 from pyomo_ident.identifiability.sensitivity import Sensitivity
@@ -42,7 +44,7 @@ def select(
     constraints
         A function that takes the `selection_model` and returns linear constraints on its
         binaries: ``lambda m: [m.selected["k1"] + m.selected["k2"] <= 1]``. The problem is then
-        solved by outer approximation on HiGHS, and otherwise by branch and bound.
+        solved by `solve_selection`, on HiGHS, and otherwise by branch and bound.
     time_limit
         Seconds, or None for no limit. When they run out, the result has the best subset found,
         a valid bound and ``proven=False``.
@@ -61,7 +63,9 @@ def select(
     require_count("best", best)
     seconds = checked_seconds(time_limit)
     if constraints is not None:
-        raise NotImplementedError
+        model = model_of(request, k)
+        add_constraints(model, constraints)
+        return solve_selection(model, time_limit=time_limit, best=best)
     outcome = branch_and_bound(problem, best=best, time_limit=seconds)
     if not outcome.subsets:
         raise OptionError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Self
 
@@ -53,7 +54,7 @@ class Request:
         included = np.array(inside, dtype=np.int64)
         return cls(names, criterion, columns, included, free, sensitivity.warnings)
 
-    @property
+    @cached_property
     def rank(self) -> int:
         """The rank of the columns that are not excluded."""
         return self.columns.rank(np.concatenate([self.include, self.free]))

@@ -1,67 +1,76 @@
-"""Branch and bound over subsets."""
+"""Branch and bound over subsets, with local search beside it for the incumbents."""
 
-from heapq import heappop, heappush
-from itertools import count
-from math import comb, isnan
 from time import perf_counter
 
 import numpy as np
 
-from ident_solvers.subset.determinant_bound import branch_determinant
-from ident_solvers.subset.eigenvalue_bound import branch_eigenvalue
 from ident_solvers.subset.enumeration import enumerate_subsets
 from ident_solvers.subset.exchange import ExchangeSearch
 from ident_solvers.subset.problem import Incumbents, Outcome, SubsetProblem
+from ident_solvers.subset.threads import single_thread
+from ident_solvers.subset.tree import Tree
+
+_ENUMERATED = 20_000  # subsets times the square of their size
+# Fruitless kicks for each further node between two. E has more local optima than D.
+_KICKS_AT_FULL_RATE = {"D": 1, "E": 8}
+_SHARE_FOR_BOUND = 0.15
+_BOUND_STEP = 0.25
 
 
 def branch_and_bound(
-    problem: SubsetProblem, *, best: int = 1, time_limit: float = np.inf, floor: float = -np.inf
+    problem: SubsetProblem, *, best: int = 1, time_limit: float = np.inf
 ) -> Outcome:
-    """Find the `best` subsets that score above `floor`."""
+    """Find the `best` subsets, or those that `time_limit` seconds give and a bound on the rest."""
     deadline = perf_counter() + time_limit
-    incumbents = Incumbents(best, floor)
-    if comb(len(problem.free), problem.size - len(problem.include)) <= 1000:
+    incumbents = Incumbents(best)
+    if problem.subset_count * problem.size**2 <= _ENUMERATED:
         return enumerate_subsets(problem, incumbents)
-    exchange = ExchangeSearch(problem, incumbents, deadline)
-    exchange.start()
-    unit, sizes, size = problem.columns.unit, problem.columns.log_squares, problem.size
-    kernel = branch_determinant if problem.criterion == "D" else branch_eigenvalue
-    top = np.sort(sizes)[-size:]
-    warm = np.tile([0.0, 1.0, 1.0], (len(unit), 1))
-    order = count()
-    heap = [
-        (
-            -(top.sum() if problem.criterion == "D" else top[0]),
-            0,
-            problem.include,
-            problem.free,
-            warm,
-        )
-    ]
-    nodes = 0
-    while heap and perf_counter() < deadline:
-        bound, _, chosen, free, warm = heappop(heap)
-        bound = -bound
-        if bound <= incumbents.cutoff or len(chosen) + len(free) < size:
-            continue
-        if len(chosen) == size or len(chosen) + len(free) == size:
-            subset = np.concatenate([chosen, free])[:size]
-            incumbents.offer(subset, problem.score(subset))
-            continue
-        nodes += 1
-        if nodes % 100 == 0 or (nodes < 400 and nodes % 10 == 0):
-            exchange.kick()
-        chosen, free, warm, inside, outside = kernel(
-            unit, sizes, size, chosen, free, warm, incumbents.cutoff
-        )
-        if isnan(outside):
-            heappush(heap, (-min(bound, inside), -next(order), chosen, free, warm))
-            continue
-        if outside > incumbents.cutoff:
-            heappush(heap, (-min(bound, outside), -next(order), chosen, free[1:], warm))
-        if inside > incumbents.cutoff:
-            heappush(
-                heap,
-                (-min(bound, inside), -next(order), np.append(chosen, free[0]), free[1:], warm),
-            )
-    return incumbents.outcome(-heap[0][0] if heap else -np.inf, nodes)
+    with single_thread():
+        search = Search(problem, incumbents, deadline)
+        search.run(proof_deadline(problem, deadline))
+        return incumbents.outcome(search.final_bound(deadline), search.tree.nodes)
+
+
+def proof_deadline(problem: SubsetProblem, deadline: float) -> float:
+    """Return when to give up the proof, so as to leave time for `Search.final_bound`."""
+    if problem.criterion == "D" or deadline == np.inf:
+        return deadline
+    return deadline - _SHARE_FOR_BOUND * max(deadline - perf_counter(), 0.0)
+
+
+class Search:
+    """The tree and the local search in turns. Kicks grow rarer while they find nothing."""
+
+    def __init__(self, problem: SubsetProblem, incumbents: Incumbents, deadline: float) -> None:
+        self._problem, self._incumbents = problem, incumbents
+        self.exchange = ExchangeSearch(problem, incumbents, deadline)
+        self.exchange.start()
+        self.tree = Tree(problem, incumbents, problem.ceiling())
+
+    def run(self, deadline: float, *, until_found: bool = False) -> None:
+        """Search until the proof or the deadline, or if asked until there is an incumbent."""
+        while perf_counter() < deadline and not (until_found and len(self._incumbents)):
+            pause = self.exchange.fruitless // _KICKS_AT_FULL_RATE[self._problem.criterion]
+            self.tree.search(deadline, nodes=4 + pause)
+            if self.tree.finished:
+                return
+            self.exchange.kick()
+
+    def final_bound(self, deadline: float) -> float:
+        """Return a bound on the subsets still unseen.
+
+        The tree for E answers only yes or no, so it has no bound of its own. But a threshold well
+        above the incumbent is quick to refute, so lower and lower ones are tried in the time left.
+        """
+        bound, incumbents = self.tree.bound, self._incumbents
+        if self._problem.criterion == "D" or not len(incumbents):
+            return bound
+        while bound > (score := incumbents.ranked()[0][1]) + 1e-3 and perf_counter() < deadline:
+            higher = Incumbents(1, floor=bound - _BOUND_STEP * (bound - score))
+            trial = Tree(self._problem, higher, bound)
+            trial.search(deadline)
+            for subset, found in higher.ranked():
+                incumbents.offer(np.array(subset), found)
+            if trial.finished:
+                bound = higher.cutoff
+        return bound

@@ -1,130 +1,113 @@
-"""Bound log det over a node of the search, by Hadamard's inequality in a fitted metric.
-
-Let C be the Schur complement on the free columns, with rows c_j, and let r of them be wanted.
-det C[T, T] is the determinant of the matrix with rows c_j for j in T and e_j otherwise. So for
-any regular W::
-
-    log det C[T, T] <= sum(log |c_j W|, j in T) + sum(log |e_j W|, j not in T) - log det W
-
-The right side is linear in the choice of T: sorting maximises it, and says what forcing any one
-column in or out would cost. This is the dual of the linx relaxation with a scale for every row.
-It is the same for the complementary problem on inv(C), and it holds for every W, so a rough or
-badly rounded W only weakens it.
-"""
+"""Bound log det over a node of the search."""
 
 import numpy as np
 
-from ident_solvers.subset.factors import ROUNDING, eliminate, inverse_cholesky, row_squares
-from ident_solvers.subset.problem import SINGULAR, Floats, Indices
+from ident_solvers.subset.factors import (
+    LARGEST,
+    Branching,
+    clipped,
+    eliminate,
+    greedy_order,
+    joined,
+    log_pivots,
+    overwrite,
+    pick,
+    places,
+    row_squares,
+    scaled,
+    spread,
+)
+from ident_solvers.subset.hadamard import first_fit, forced_bounds, improve_fit, pivot_transform
+from ident_solvers.subset.problem import Floats, Indices
 
-Branching = tuple[Indices, Indices, Floats, float, float]
-"""The node after fixing (chosen, free, warm start), and its bounds with and without free[0]."""
-
-
-_STEP, _ITERATIONS, _PATIENCE = 2.0, 10, 5.0
+_ITERATIONS = 10
+_PATIENCE = 5.0  # a fit stops when this many more steps like its last would not close the node
+_WARM_ODDS = 4.0  # a child must be able to change its parent's mind in a few steps
 
 
 def branch_determinant(
     unit: Floats,
     log_squares: Floats,
+    singular: float,
     size: int,
     chosen: Indices,
     free: Indices,
     warm: Floats,
     cutoff: float,
 ) -> Branching:
-    """Bound a node, fix the columns that the bound decides, and pick the one to branch on."""
+    """Bound a node, fix the columns that the bound decides, and pick the one to branch on.
+
+    `warm` is empty at first. Later it holds the parent's fit, one row for each column of S.
+    """
+    closed = chosen, free, warm, -np.inf, -np.inf
     triangle, _, across = eliminate(unit, chosen, free)
-    pivots = np.abs(np.diag(triangle))
     squares = row_squares(across)
-    alive = np.flatnonzero(squares > SINGULAR**2)
+    alive = places(squares > singular**2)
     wanted = size - len(chosen)
-    if len(alive) < wanted or (pivots <= SINGULAR).any():
-        return chosen, free, warm, -np.inf, -np.inf
-    base = 2 * np.log(pivots).sum() + log_squares[chosen].sum()
-    gains = np.log(squares[alive]) + log_squares[free[alive]]
+    base = 2 * log_pivots(triangle, singular) + pick(log_squares, chosen).sum()
+    if len(alive) < wanted or base == -np.inf:
+        return closed
+    gains = np.log(pick(squares, alive)) + pick(log_squares, pick(free, alive))
     if len(alive) == wanted:
-        return chosen, free[alive], warm, base + gains.sum(), -np.inf
+        return chosen, pick(free, alive), warm, base + gains.sum(), np.nan
 
-    inside, outside = _forced_bounds(base, gains, wanted)
-    useful = inside > cutoff
-    if useful.sum() < wanted:
-        return chosen, free, warm, -np.inf, -np.inf
-    alive, gains, inside, outside = alive[useful], gains[useful], inside[useful], outside[useful]
-    free = free[alive]
-    priority = gains
-    if 1 < wanted < len(free):
-        directions = across[alive] / np.sqrt(squares[alive]).reshape(-1, 1)
-        state = warm[free]
-        _fit_metric(directions @ directions.T, base, gains, wanted, state, cutoff, inside, outside)
-        warm = warm.copy()
-        warm[free] = state
-        share = 1 / (1 + np.exp(-state[:, 0]))
-        priority = share
-    return _fix(chosen, free, warm, wanted, cutoff, inside, outside, priority)
-
-
-def _forced_bounds(base: float, gains: Floats, wanted: int) -> tuple[Floats, Floats]:
-    """Maximise `base` plus `wanted` of the gains, with each one forced in, and forced out."""
-    ordered = np.sort(gains)
-    total = base + ordered[-wanted:].sum()
-    return (
-        total + np.minimum(gains - ordered[-wanted], 0.0),
-        total + np.minimum(ordered[-wanted - 1] - gains, 0.0),
-    )
+    inside, outside = forced_bounds(base, gains, wanted)
+    useful = places(inside > cutoff)
+    if not 1 < wanted < len(useful) <= LARGEST:
+        return _fix(chosen, pick(free, alive), warm, wanted, cutoff, inside, outside, gains)
+    rows = pick(alive, useful)
+    directions = scaled(pick(across, rows), 1 / np.sqrt(pick(squares, rows)))
+    order, transform, value = reference(directions, pick(gains, useful), wanted, singular)
+    if value == -np.inf:
+        return closed
+    useful = pick(useful, order)
+    free, gains = pick(free, pick(alive, useful)), pick(gains, useful)
+    inside, outside = pick(inside, useful), pick(outside, useful)
+    fit = pick(warm, free) if len(warm) else first_fit(transform, gains, wanted)
+    _tighten(transform, base + value, gains, wanted, fit, cutoff, inside, outside)
+    warm = spread(fit, free, len(unit))
+    return _fix(chosen, free, warm, wanted, cutoff, inside, outside, fit[:, 0].copy())
 
 
-def _fit_metric(
-    gram: Floats,
+def reference(
+    directions: Floats, gains: Floats, wanted: int, singular: float
+) -> tuple[Indices, Floats, float]:
+    """Choose a reference subset by pivoted QR, and return its order and its pivot transform.
+
+    The log det that comes last is minus infinity only if every subset is singular.
+    """
+    order = greedy_order(directions, np.exp(clipped(gains - gains.max(), 60.0) / 2), wanted)
+    transform, value = pivot_transform(directions, order, wanted, singular)
+    if value == -np.inf:  # the rounding error of a long column hid a short one
+        order = greedy_order(directions, np.ones(len(gains)), wanted)
+        transform, value = pivot_transform(directions, order, wanted, singular / np.sqrt(wanted))
+    return order, transform, value
+
+
+def _tighten(
+    transform: Floats,
     base: float,
     gains: Floats,
     wanted: int,
-    state: Floats,
+    fit: Floats,
     cutoff: float,
     inside: Floats,
     outside: Floats,
 ) -> None:
-    """Lower `inside` and `outside` in place, by a saddle-point iteration from `state`."""
-    count = len(gains)
-    identity = np.eye(count)
-    gram = gram + count * ROUNDING * identity
-    odds, with_squares, without_squares = state[:, 0].copy(), state[:, 1].copy(), state[:, 2].copy()
-    odds = np.minimum(np.maximum(odds, -4.0), 4.0)
-    previous = np.zeros(count)
+    """Improve `fit`, and lower the bounds with each column `inside` and `outside`, in place."""
+    overwrite(fit[:, 0], clipped(fit[:, 0].copy(), _WARM_ODDS))
     last = np.inf
-    for it in range(_ITERATIONS):
-        share = 1 / (1 + np.exp(-odds))
-        for _ in range(2):
-            odds += min(max((wanted - share.sum()) / (share * (1 - share)).sum(), -2.0), 2.0)
-            share = 1 / (1 + np.exp(-odds))
-        scatter = (gram * (share / with_squares)) @ gram + identity * (
-            (1 - share) / without_squares
-        )
-        metric, regular = inverse_cholesky(scatter)
-        if not regular:
-            break
-        with_squares, without_squares = row_squares(gram @ metric), row_squares(metric)
-        scores = gains + np.log(with_squares / without_squares) / 2
-        offset = base + np.log(without_squares).sum() / 2 - np.log(np.diag(metric)).sum()
-        forced_in, forced_out = _forced_bounds(offset, scores, wanted)
-        inside[:] = np.minimum(inside, forced_in)
-        outside[:] = np.minimum(outside, forced_out)
-        bound = np.maximum(inside, outside).min()
-        if bound <= cutoff:
-            break
-        now = forced_in.max()
-        if (
-            it > 1
-            and _PATIENCE * abs(last - now) < bound - cutoff
-            and len(np.flatnonzero(state[:, 0]))
-        ):
-            break
+    for step in range(min(_ITERATIONS, int((LARGEST / len(gains)) ** 3))):
+        offset, scores = improve_fit(transform, gains, wanted, fit)
+        if not np.isfinite(offset + scores.sum()):
+            return
+        forced_in, forced_out = forced_bounds(base + offset, scores, wanted)
+        overwrite(inside, np.minimum(inside, forced_in))
+        overwrite(outside, np.minimum(outside, forced_out))
+        excess, now = np.maximum(inside, outside).min() - cutoff, forced_in.max()
+        if excess <= 0 or (step > 1 and _PATIENCE * abs(last - now) < excess):
+            return
         last = now
-        step = scores - np.sort(scores)[-wanted]
-        odds = np.minimum(
-            np.maximum(odds + _STEP * np.minimum(np.maximum(step, -1), 1), -10.0), 10.0
-        )
-    state[:, 0], state[:, 1], state[:, 2] = odds, with_squares, without_squares
 
 
 def _fix(
@@ -139,14 +122,14 @@ def _fix(
 ) -> Branching:
     """Decide the columns that have one useful side, and put the branching column first."""
     bound = np.maximum(inside, outside).min()
-    needed = outside <= cutoff
-    if bound <= cutoff or needed.sum() > wanted:
+    needed = places(outside <= cutoff)
+    if bound <= cutoff or len(needed) > wanted:
         return chosen, free, warm, -np.inf, -np.inf
-    undecided = np.flatnonzero((inside > cutoff) & ~needed)
-    if needed.any() or len(undecided) == 0:
-        return np.concatenate((chosen, free[needed])), free[undecided], warm, bound, np.nan
-    at = np.argmax(priority[undecided])
+    undecided = places(np.minimum(inside, outside) > cutoff)
+    if len(needed) or len(undecided) == 0:
+        return joined(chosen, pick(free, needed)), pick(free, undecided), warm, bound, np.nan
+    at = np.argmax(pick(priority, undecided))
     first = undecided[at]
-    undecided[at] = undecided[0]
-    undecided[0] = first
-    return chosen, free[undecided], warm, min(bound, inside[first]), min(bound, outside[first])
+    undecided[at], undecided[0] = undecided[0], first
+    free = pick(free, undecided)
+    return chosen, free, warm, min(bound, inside[first]), min(bound, outside[first])

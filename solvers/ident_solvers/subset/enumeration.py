@@ -15,5 +15,6 @@ def enumerate_subsets(problem: SubsetProblem, incumbents: Incumbents) -> Outcome
     if len(subsets):
         scores = problem.columns.scores(subsets, problem.criterion)
         for at in np.argsort(-scores, kind="stable"):
-            incumbents.offer(subsets[at], float(scores[at]))
+            if scores[at] > incumbents.cutoff and problem.allows(subsets[at]):
+                incumbents.offer(subsets[at], float(scores[at]))
     return incumbents.outcome(-np.inf, len(subsets))

@@ -1,5 +1,6 @@
 """Good subsets without proof: pivoted QR, best swaps, and random restarts near the best."""
 
+from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
@@ -10,6 +11,7 @@ from ident_solvers.subset.problem import (
     Floats,
     Incumbents,
     Indices,
+    Mask,
     SubsetProblem,
 )
 
@@ -28,77 +30,101 @@ class ExchangeSearch:
         self._problem, self._incumbents, self._deadline = problem, incumbents, deadline
         self._random = np.random.default_rng(0)
         self._subset, self._score = problem.include, -np.inf
+        self._record = -np.inf
+        self.fruitless = 0
+        """How many kicks have passed since the last that set a record."""
 
     def start(self) -> None:
-        """Improve the subset of pivoted QR, or that of the directions alone if it is singular."""
+        """Improve the subset of pivoted QR, or the least collinear one if that is singular."""
         problem = self._problem
-        sizes = problem.columns.log_squares[problem.free]
+        sizes = problem.columns.log_squares - (problem.rules.charges()[0] if problem.rules else 0)
         self.improve(complete(problem, problem.include, sizes))
         if self._score == -np.inf:
-            self.improve(complete(problem, problem.include, np.zeros_like(sizes)))
+            directions = replace(problem.columns.normalised(), singular=SINGULAR)
+            lenient = replace(problem, columns=directions, criterion="E")
+            subset = complete(lenient, problem.include, directions.log_squares)
+            self.improve(climb(lenient, subset, self._deadline)[-1][0])
 
     def kick(self) -> None:
         """Replace a few members of the current subset, with random preferences, and improve it."""
         problem = self._problem
         movable = self._random.permutation(self._subset[len(problem.include) :])
         count = self._random.integers(2, _LARGEST_KICK + 1)
-        sizes = problem.columns.log_squares[problem.free]
-        sizes = sizes + self._random.normal(size=len(sizes))
-        sizes -= 5.0 * np.isin(problem.free, movable[:count])
+        sizes = problem.columns.log_squares + self._random.normal(size=len(problem.columns.unit))
+        sizes[movable[:count]] -= 5.0
+        if problem.rules and len(rows := problem.rules.matrix):
+            # Under a budget, the greedy choice needs to be told that columns cost something.
+            sizes -= problem.rules.charges()[0] + self._random.normal() ** 2 * self._random.choice(
+                rows
+            )
+        self.fruitless += 1
         self.improve(complete(problem, np.concatenate([problem.include, movable[count:]]), sizes))
 
     def improve(self, subset: Indices) -> None:
         """Make the best swap until none gains. `subset` begins with the included columns."""
-        problem = self._problem
-        score = problem.score(subset) if len(subset) == problem.size else -np.inf
-        while score > -np.inf:
+        path = climb(self._problem, subset, self._deadline)
+        for subset, score in path:
             self._incumbents.offer(subset, score)
-            if perf_counter() > self._deadline:
-                break
-            swapped = _best_swap(problem, subset)
-            gained = problem.score(swapped)
-            if gained <= score + TOLERANCE:
-                break
-            subset, score = swapped, gained
         # Accepting a slightly worse subset lets the next kicks leave this basin.
-        if score > max(self._score, self._incumbents.cutoff) - _ACCEPTED_LOSS:
+        if score > self._record - _ACCEPTED_LOSS:
             self._subset, self._score = subset, score
+        if score > self._record + TOLERANCE:
+            self._record, self.fruitless = score, 0
+
+
+def climb(problem: SubsetProblem, subset: Indices, deadline: float) -> list[tuple[Indices, float]]:
+    """Return the subsets and scores on the way to one that no single swap improves."""
+    score = problem.score(subset) if problem.allows(subset) else -np.inf
+    path = [(subset, score)]
+    while score > -np.inf and perf_counter() < deadline:
+        subset = _best_swap(problem, subset)
+        last, score = score, problem.score(subset)
+        if score <= last + TOLERANCE or not problem.allows(subset):
+            break
+        path.append((subset, score))
+    return path
 
 
 def complete(problem: SubsetProblem, start: Indices, log_squares: Floats) -> Indices:
-    """Extend `start` by pivoted QR, as if the free columns had the given sizes.
+    """Extend `start` by pivoted QR, as if the columns had the given sizes.
 
-    The result is too short if the columns run out of directions.
+    The result is too short if the columns run out of directions, or the rules allow no more.
     """
     unit = problem.columns.unit
     basis = np.linalg.qr(unit[start].T)[0]
-    residual = unit[problem.free] - unit[problem.free] @ basis @ basis.T
-    subset = start.tolist()
-    while len(subset) < problem.size:
+    residual = unit - unit @ basis @ basis.T
+    subset, free = start, np.setdiff1d(problem.free, start)
+    while len(subset) < problem.size and (node := problem.settle(subset, free)):
+        forced, free = node[0][len(subset) :], node[1]
         squares = np.einsum("ij,ij->i", residual, residual)
-        usable = np.flatnonzero(squares > problem.columns.singular**2)
+        choices = forced if len(forced) else free
+        usable = choices[squares[choices] > problem.columns.singular**2]
         if not len(usable):
             break
         pivot = usable[np.argmax(np.log(squares[usable]) + log_squares[usable])]
         residual -= np.outer(residual @ residual[pivot], residual[pivot] / squares[pivot])
-        subset.append(problem.free[pivot])
-    return np.array(subset, dtype=np.int64)
+        subset, free = np.append(subset, pivot), np.append(forced, free)
+        free = free[free != pivot]
+    return subset
 
 
 def _best_swap(problem: SubsetProblem, subset: Indices) -> Indices:
-    outside = problem.free[~np.isin(problem.free, subset)]
-    fixed = len(problem.include)
-    if not len(outside) or fixed == len(subset):
+    outside = np.setdiff1d(problem.free, subset, assume_unique=True)
+    allowed = np.ones((len(subset), len(outside)), dtype=bool)
+    if problem.rules:
+        allowed = problem.rules.swaps(subset, outside)
+    allowed[: len(problem.include)] = False
+    if not allowed.any():
         return subset
     sizes = problem.columns.log_squares
     # Clipping keeps products finite; it can only cost a swap, since each is scored afterwards.
     lengths = np.exp(np.clip(sizes - sizes[subset].min(), -60, 60) / 2)[:, None]
     columns = problem.columns.unit * lengths
     swaps = _Swaps(columns[subset], columns[outside])
-    gains = swaps.determinant_ratios(0.0)[0] if problem.criterion == "D" else swaps.lifts(fixed)
-    leaving, entering = np.unravel_index(np.argmax(gains[fixed:]), gains[fixed:].shape)
+    gains = swaps.determinant_ratios(0.0)[0] if problem.criterion == "D" else swaps.lifts(allowed)
+    leaving, entering = np.unravel_index(np.argmax(np.where(allowed, gains, -1)), gains.shape)
     swapped = subset.copy()
-    swapped[fixed + leaving] = outside[entering]
+    swapped[leaving] = outside[entering]
     return swapped
 
 
@@ -123,7 +149,7 @@ class _Swaps:
         schur = self._across - shift * (1 + weights @ self._along**2)
         return coefficients**2 + np.outer(diagonal, schur), diagonal
 
-    def lifts(self, fixed: int) -> Floats:
+    def lifts(self, allowed: Mask) -> Floats:
         """Mark the swaps that lift the least eigenvalue furthest, found by bisection.
 
         For a shift between the two least eigenvalues, H has one negative eigenvalue. A swap
@@ -137,8 +163,8 @@ class _Swaps:
                 break
             shift = np.sqrt(low * high)
             ratios, diagonal = self.determinant_ratios(shift)
-            lifting = (ratios < 0) & (diagonal < 0)[:, None]
-            count = np.count_nonzero(lifting[fixed:])
+            lifting = (ratios < 0) & (diagonal < 0)[:, None] & allowed
+            count = np.count_nonzero(lifting)
             if count:
                 low, marks = shift, lifting.astype(float)
             else:

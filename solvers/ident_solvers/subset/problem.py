@@ -1,13 +1,18 @@
 """A subset problem on arrays, the value of a subset, and the best subsets met so far."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from math import comb
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    from ident_solvers.subset.rules import Rules
+
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 Criterion = Literal["D", "E"]
 
 TOLERANCE = 1e-9
@@ -70,7 +75,7 @@ class Columns:
         size = subsets.shape[1]
         if size > self.unit.shape[1]:
             return np.full(len(subsets), -np.inf)
-        triangles = np.linalg.qr(self.unit[subsets].transpose(0, 2, 1), mode="r")
+        triangles = np.asarray(np.linalg.qr(self.unit[subsets].transpose(0, 2, 1), mode="r"))
         pivots = np.abs(np.diagonal(triangles, axis1=1, axis2=2))
         regular = pivots.min(axis=1) > self.singular
         triangles[~regular] = np.eye(size)
@@ -90,7 +95,7 @@ class Columns:
 
 
 def _spectral_norms(matrices: Floats) -> Floats:
-    return np.linalg.svd(matrices, compute_uv=False)[:, 0]
+    return np.linalg.norm(matrices, 2, axis=(1, 2))
 
 
 @dataclass(frozen=True)
@@ -102,10 +107,39 @@ class SubsetProblem:
     criterion: Criterion
     include: Indices
     free: Indices
+    rules: "Rules | None" = None
+
+    @property
+    def subset_count(self) -> int:
+        """How many subsets there are, the rules apart."""
+        return comb(len(self.free), self.size - len(self.include))
 
     def score(self, subset: Indices) -> float:
         """Return the score of one subset."""
         return float(self.columns.scores(np.sort(subset)[None], self.criterion)[0])
+
+    def allows(self, subset: Indices) -> bool:
+        """Say whether a subset has the right size and keeps the rules."""
+        return len(subset) == self.size and (self.rules is None or self.rules.allow(subset))
+
+    def settle(self, chosen: Indices, free: Indices) -> tuple[Indices, Indices] | None:
+        """Make the choices that the rules force on a partial subset; None if it has no end."""
+        if not len(chosen) <= self.size <= len(chosen) + len(free):
+            return None
+        return self.rules.settle(chosen, free, self.size) if self.rules else (chosen, free)
+
+    def ceiling(self) -> float:
+        """Bound the score by the longest columns, and by interlacing with S'S's eigenvalues."""
+        among = np.concatenate([self.include, self.free])
+        sizes = self.columns.log_squares[among]
+        matrix = self.columns.unit[among] * np.exp((sizes - sizes.max()) / 2)[:, None]
+        singular = np.linalg.svd(matrix, compute_uv=False)[: self.size]
+        spectrum = 2 * np.log(singular + 1e-15 * (singular[0] + 1) * len(among)) + sizes.max()
+        longest = np.sort(sizes)[-self.size :]
+        if self.criterion == "D":
+            return float(min(spectrum.sum(), longest.sum()))
+        included = self.score(self.include) if len(self.include) else np.inf
+        return float(min(spectrum[-1], longest[0], included))
 
 
 @dataclass(frozen=True)
@@ -141,6 +175,9 @@ class Incumbents:
             kept = self.ranked()[: self._count]
             self._scores = dict(kept)
             self.cutoff = kept[-1][1] + TOLERANCE
+
+    def __len__(self) -> int:
+        return len(self._scores)
 
     def ranked(self) -> list[tuple[tuple[int, ...], float]]:
         """Return (subset, score) pairs, best first."""
