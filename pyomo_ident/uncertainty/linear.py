@@ -1,0 +1,172 @@
+"""The linearised uncertainty of predictions, with any choice of parameters left free to move."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_ident.errors import OptionError
+from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.simulation import predicted_state
+from pyomo_ident.identifiability import columns
+from pyomo_ident.problem.problem import specification
+from pyomo_ident.problem.specification import Specification
+from pyomo_ident.transcription.system import State
+
+# The relative error of a gradient: of round-off, and of another mesh than the fit's.
+_EXACT, _ON_ANOTHER_MESH = 1e-7, 1e-4
+_NO_EFFECT = 1e-11  # Of the largest effect of any parameter on the same output.
+
+
+def require_fit(fit: object) -> None:
+    """Raise `OptionError` unless `fit` is a `Fit`."""
+    if not isinstance(fit, Fit):
+        mend = "its .fit" if isinstance(getattr(fit, "fit", None), Fit) else "estimate(problem)"
+        raise OptionError(f"Expected a Fit, not {type(fit).__name__}. Pass {mend}.")
+
+
+def parameter_sizes(fit: Fit) -> np.ndarray:
+    """Return the larger of each parameter's value and its start, or 1 if both are zero."""
+    sizes = np.maximum(np.abs(fit._minimum.values), np.abs(fit._estimator.space.start))
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def moving(fit: Fit) -> np.ndarray:
+    """Return the positions of the parameters that the fit's covariance lets move."""
+    return fit._minimum.point.free[~fit._covariance.at_bound]
+
+
+def held_positions(fit: Fit) -> np.ndarray:
+    """Return the positions of the parameters that are fixed, or estimated at a bound."""
+    return np.setdiff1d(np.arange(len(fit._minimum.values)), moving(fit))
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions:
+    """Some cells of a table, solved and differentiated at a fit's values.
+
+    Attributes
+    ----------
+    measured
+        Which cells are measurements of the fit.
+    accuracy
+        The relative error of each row of `gradients`.
+    """
+
+    spec: Specification
+    state: State
+    gradients: np.ndarray
+    measured: np.ndarray
+    accuracy: np.ndarray
+
+    @classmethod
+    def of(
+        cls, fit: Fit, data: Any = None, outputs: Mapping[str, Any] | None = None
+    ) -> "Predictions":
+        """Predict every output in every row: by default the problem's own."""
+        own, state = specification(fit.problem), fit._minimum.state
+        cells = own.measurements
+        complete = len(cells.rows) == len(cells.table.frame) * len(cells.outputs)
+        if outputs is not None and not (isinstance(outputs, Mapping) and outputs):
+            raise OptionError("outputs must map at least one label to a component: {'C': m.cc}.")
+        spec = own.for_prediction(data, outputs)
+        if data is None and outputs is None and complete:
+            return cls.measured_by(fit)
+        predicted = predicted_state(spec, state.values)
+        gradients, measured = predicted.derivatives.copy(), np.zeros(len(predicted.best), bool)
+        if data is None:
+            for column, address in enumerate(spec.outputs):
+                if address in own.outputs:
+                    same = cells.columns == own.outputs.index(address)
+                    places = cells.rows[same] * len(spec.outputs) + column
+                    gradients[places], measured[places] = state.derivatives[same], True
+        accuracy = np.where(measured | (not fit._estimator.route.meshed), _EXACT, _ON_ANOTHER_MESH)
+        return cls(spec, predicted, _cleaned(fit, spec, gradients), measured, accuracy)
+
+    @classmethod
+    def measured_by(cls, fit: Fit) -> "Predictions":
+        """Return the fit's own cells, which need no further solve."""
+        spec, state = specification(fit.problem), fit._minimum.state
+        count, gradients = len(state.best), _cleaned(fit, spec, state.derivatives)
+        return cls(spec, state, gradients, np.ones(count, bool), np.full(count, _EXACT))
+
+
+def _cleaned(fit: Fit, spec: Specification, gradients: np.ndarray) -> np.ndarray:
+    """Set to zero the derivatives that are mere round-off."""
+    effects = np.abs(gradients * parameter_sizes(fit))
+    largest = spec.measurements.magnitudes(effects.max(axis=1))
+    return np.where(effects > _NO_EFFECT * largest[:, None], gradients, 0.0)
+
+
+class Information:
+    """What a fit's data and priors say of every parameter, estimated or not.
+
+    Attributes
+    ----------
+    triangle
+        R of the residuals' Jacobian A = Q R.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        point, covariance = fit._minimum.point, fit._covariance
+        effects = columns.lengths(point.derivatives * parameter_sizes(fit))
+        jacobian = point.derivatives * (effects > columns.ROUND_OFF * effects.max())
+        basis, self.triangle = np.linalg.qr(jacobian)
+        self._noise, self._held = None, held_positions(fit)
+        values, space = point.values, point.space
+        self._room = np.maximum(values - space.lower, space.upper - values)
+        unweighted = np.flatnonzero(point.objective.unweighted)
+        if 0 < len(unweighted) < len(point.objective.observed):
+            basis[unweighted] *= np.sqrt(np.nan_to_num(covariance.variance, nan=1.0))
+            self._noise = columns.triangular(basis)
+
+    def rank(self, free: np.ndarray) -> int:
+        """Count the directions among these parameters that are determined."""
+        return columns.numerical_rank(self.triangle[:, free]) if len(free) else 0
+
+    def deviations(self, predictions: Predictions, free: np.ndarray) -> np.ndarray:
+        """Return sqrt(g' pinv(A'A) g) for each gradient g, in units of one residual's deviation.
+
+        It is infinite where g has a part along a direction that leaves the residuals unchanged.
+        """
+        if not len(free):
+            return np.zeros(len(predictions.gradients))
+        lengths = columns.lengths(self.triangle[:, free])
+        seen = lengths > 0
+        unseen = predictions.gradients[:, free[~seen]].any(axis=1)
+        gradients = predictions.gradients[:, free[seen]] / lengths[seen]
+        left, weights, right = np.linalg.svd(self.triangle[:, free[seen]] / lengths[seen], False)
+        rank = int((weights > columns.TOLERANCE).sum())
+        along = gradients @ right[:rank].T
+        outside = np.linalg.norm(gradients - along @ right[:rank], axis=1)
+
+        norms = np.linalg.norm(gradients, axis=1)
+        error = predictions.accuracy * norms
+        # A weak direction would magnify the gradient's own error into a band.
+        doubtful = (np.abs(along) < error[:, None]) & (weights[:rank] < _ON_ANOTHER_MESH)
+        along[doubtful & ~predictions.measured[:, None]] = 0.0
+        spread = along / weights[:rank]
+        if self._noise is not None:
+            spread = spread @ (self._noise @ left[:, :rank]).T
+        floor = _EXACT * predictions.spec.measurements.magnitudes(norms)
+        unbounded = (unseen | (outside > error + floor)) & ~predictions.measured
+        return np.where(unbounded, np.inf, np.linalg.norm(spread, axis=1))
+
+    def within_bounds(self, predictions: Predictions, free: np.ndarray, rise: float) -> np.ndarray:
+        """As `deviations`, but no held parameter adds more than its bounds leave room for.
+
+        A band is sqrt(`rise`) deviations each way. A parameter that can move by d, with the others
+        making up for it, widens it by at most d times what is left of its gradient.
+        """
+        unlimited = self.deviations(predictions, free)
+        bounded = np.intersect1d(free, self._held[np.isfinite(self._room[self._held])])
+        if not (len(bounded) and rise > 0):
+            return unlimited
+        rest = np.setdiff1d(free, bounded)
+        lengths = columns.lengths(self.triangle[:, rest])
+        seen, lengths = rest[lengths > 0], lengths[lengths > 0]
+        inverse = np.linalg.pinv(self.triangle[:, seen] / lengths, columns.TOLERANCE)
+        making_up = predictions.gradients[:, seen] / lengths @ inverse @ self.triangle[:, bounded]
+        added = np.abs(predictions.gradients[:, bounded] - making_up) @ self._room[bounded]
+        return np.minimum(unlimited, self.deviations(predictions, rest) + added / np.sqrt(rise))
