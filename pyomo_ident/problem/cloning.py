@@ -10,8 +10,9 @@ from functools import partial
 from types import CellType, CodeType, FunctionType
 from typing import Any
 
-from pyomo.core import Block, Var
+from pyomo.core import Block, TransformationFactory, Var
 from pyomo.core.base.initializer import InitializerBase
+from pyomo.network import Arc
 
 _LARGEST_CONTAINER = 10_000  # Anything longer is a table of numbers, not of components.
 
@@ -30,6 +31,14 @@ def private_copy(model: Block) -> Block:
                 member._derivative = {}
             if hasattr(member, "_expr"):
                 member._expr = rebinder.rebound(member._expr)
+    return copy
+
+
+def connected_copy(model: Block) -> Block:
+    """Return a private copy in which the Arcs have become equations."""
+    copy = private_copy(model)
+    if any(True for _ in copy.component_data_objects(Arc, active=True)):
+        TransformationFactory("network.expand_arcs").apply_to(copy)
     return copy
 
 

@@ -4,16 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
-from pyomo.core import TransformationFactory
 from pyomo.core.base.block import BlockData
-from pyomo.network import Arc
 
 from pyomo_ident.errors import DataError, ModelError, OptionError
-from pyomo_ident.problem.cloning import private_copy
+from pyomo_ident.problem.cloning import connected_copy
 from pyomo_ident.problem.components import Address, require_settable
 from pyomo_ident.problem.declarations import Mesh, Output, is_number
 from pyomo_ident.problem.measurements import read_measurements
 from pyomo_ident.problem.parameters import parameter_space
+from pyomo_ident.problem.parmest import parmest_specification
 from pyomo_ident.problem.specification import Specification, time_set
 
 
@@ -81,7 +80,7 @@ class Problem:
         space = parameter_space(model, parameters, measurements.experiments)
         _require_one_role(model, space.addresses, targets)
         self._spec = Specification(
-            _connected_copy(model),
+            connected_copy(model),
             space,
             measurements,
             tuple(sources.values()),
@@ -90,6 +89,32 @@ class Problem:
             mesh or Mesh(),
             checked_options(solver_options),
         )
+
+    @classmethod
+    def from_parmest(
+        cls,
+        experiments: Any,
+        *,
+        parameters: Any = None,
+        solver_options: Mapping[str, str | int | float] | None = None,
+    ) -> "Problem":
+        """Return the problem of experiments that were written for parmest or Pyomo.DoE.
+
+        Each model's suffixes are read: `experiment_outputs`, `unknown_parameters`,
+        `measurement_error`, which is a standard deviation, and `experiment_inputs`, which are held.
+
+        Parameters
+        ----------
+        experiments
+            Objects with ``get_labeled_model()``, or labelled models. Those in a list are numbered
+            from 0, and those in a mapping take its keys.
+        parameters
+            Names or `Parameter` objects, in place of `unknown_parameters`.
+        """
+        problem = cls.__new__(cls)
+        options = checked_options(solver_options)
+        problem._spec = parmest_specification(experiments, parameters, options)
+        return problem
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -155,10 +180,3 @@ def _require_one_role(
                     f"{member.name} is both {roles[id(member)]} and the input {column!r}. Keep one."
                 )
             roles[id(member)] = f"the input {column!r}"
-
-
-def _connected_copy(model: Any) -> Any:
-    copy = private_copy(model)
-    if any(True for _ in copy.component_data_objects(Arc, active=True)):
-        TransformationFactory("network.expand_arcs").apply_to(copy)
-    return copy

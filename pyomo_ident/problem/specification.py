@@ -33,6 +33,8 @@ class Specification:
     time: Address | None
     mesh: Mesh
     solver_options: Mapping[str, str | int | float]
+    models: Mapping[Any, Block] = field(default_factory=dict, kw_only=True, repr=False)
+    """Each experiment's own model by its label, if they have their own. `model` is the first."""
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
     """What later stages derive from the specification alone, such as its transcription."""
 
@@ -56,6 +58,12 @@ class Specification:
 
     def _predicting(self, data: Any, outputs: Mapping[str, Any] | None) -> "Specification":
         own = self.measurements
+        if self.models and data is not None:
+            raise DataError(
+                "Each parmest experiment has its conditions built into its model, so this problem "
+                "cannot take others. Make experiments for the new conditions, and pass "
+                "Problem.from_parmest of those to simulate, with the fit's values."
+            )
         table, labels, addresses = own.table, own.outputs, self.outputs
         if outputs is not None:
             labels = tuple(outputs)
@@ -69,7 +77,29 @@ class Specification:
             table = load_table(data, numeric=numeric, time=own.time, experiment=column)
         measurements = every_cell(table, own.time, labels, own.inputs)
         parameters = replace(self.parameters, slots=self._slots_of(measurements))
-        return replace(self, measurements=measurements, outputs=addresses, parameters=parameters)
+        spec = replace(self, measurements=measurements, outputs=addresses, parameters=parameters)
+        return spec._where_defined() if self.models else spec
+
+    def members_of_cells(self) -> list[Any]:
+        """Return what each cell measures in its experiment's own model, or else None."""
+        own, members = self.measurements, []
+        times = np.zeros(len(own.table.frame)) if own.time is None else own.times
+        lines: dict[tuple[int, int], dict[float | None, Any]] = {}
+        experiments = own.experiment_of_row[own.rows]
+        for experiment, column, time in zip(experiments, own.columns, times[own.rows], strict=True):
+            if (experiment, column) not in lines:
+                model = self.models[own.experiments[experiment]]
+                lines[experiment, column] = _members_by_time(self.outputs[column], model)
+            line = lines[experiment, column]
+            members.append(line.get(time, line.get(None)))
+        return members
+
+    def _where_defined(self) -> "Specification":
+        own, kept = self.measurements, [member is not None for member in self.members_of_cells()]
+        cells = {
+            name: getattr(own, name)[kept] for name in ("rows", "columns", "observed", "sigma")
+        }
+        return replace(self, measurements=replace(own, **cells))
 
     def _address(self, reference: Any) -> Address:
         """Resolve an output of the user's own model, of which this holds only a copy."""
@@ -93,6 +123,14 @@ class Specification:
                     f"of those. {suggestion(label, known)}"
                 )
         return slots[[known.index(label) for label in measurements.experiments]]
+
+
+def _members_by_time(address: Address, model: Block) -> dict[float | None, Any]:
+    try:
+        found = address.find(model)
+    except ModelError:
+        return {}
+    return dict(found.items()) if found.is_indexed() else {None: found}
 
 
 def time_set(

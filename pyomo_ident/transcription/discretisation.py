@@ -92,16 +92,21 @@ class Translator:
 
     def translate(self, wanted: Sequence[tuple[int, float | None]]) -> Translation:
         """Return the sheet whose outputs are the `wanted` outputs at points of time."""
+        model = self.timeline.model
+        components = [
+            address.members(model)[0] if address.varies_over(model) is None else address.find(model)
+            for address in self._spec.outputs
+        ]
+        members = [_member(components[number], time) for number, time in wanted]
+        end = max((time for _, time in wanted if time is not None), default=np.inf)
+        return self.translate_members(members, end)
+
+    def translate_members(self, members: Sequence[Any], end: float = np.inf) -> Translation:
+        """Return the sheet with these outputs, and with the model's limits up to the time `end`."""
         spec, model, quantities = self._spec, self.timeline.model, self.timeline.quantities
         equations, limits = relations(active_constraints(model), self._resolve)
         equations += self._collocation_equations()
-        components = [
-            address.members(model)[0] if address.varies_over(model) is None else address.find(model)
-            for address in spec.outputs
-        ]
-        members = [_member(components[number], time) for number, time in wanted]
         outputs = [record(self._resolve, member, member) for member in members]
-        end = max((time for _, time in wanted if time is not None), default=np.inf)
         limits = [tape for tape in limits if (self.timeline.locate(tape.source)[1] or 0) <= end]
         needed = [symbol for tape in (*outputs, *limits) for symbol in tape.unknowns]
         equations, symbols = determining(equations, needed, quantities.name)

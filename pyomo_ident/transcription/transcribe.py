@@ -5,6 +5,7 @@ from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.clock import NotAStencilError
 from pyomo_ident.transcription.general_route import GeneralRoute
 from pyomo_ident.transcription.layouts import DynamicLayout, SteadyLayout
+from pyomo_ident.transcription.parmest_layout import ParmestLayout
 from pyomo_ident.transcription.route import Route
 from pyomo_ident.transcription.stencil import build_stencil
 from pyomo_ident.transcription.stencil_route import StencilRoute
@@ -16,8 +17,14 @@ from pyomo_ident.transcription.tracing import Tracer
 def transcribe(spec: Specification) -> Route:
     """Return the problem's route, which is built once and then kept with the problem."""
     if "route" not in spec.cache:
-        spec.cache["route"] = _steady(spec) if spec.time is None else _dynamic(spec)
+        build = _separate if spec.models else _steady if spec.time is None else _dynamic
+        spec.cache["route"] = build(spec)
     return spec.cache["route"]
+
+
+def _separate(spec: Specification) -> Route:
+    layout = ParmestLayout(spec)
+    return GeneralRoute(spec, layout, layout.block_names, meshed=layout.meshed)
 
 
 def _steady(spec: Specification) -> Route:
