@@ -12,6 +12,8 @@ from pyomo_ident.estimation.point import Point
 
 DEFAULT_OPTIONS: Options = {
     "tol": 1e-8,
+    "acceptable_tol": 1e-6,  # Round-off can hold IPOPT here, and its answer is verified anyway.
+    "acceptable_iter": 3,
     "max_iter": 150,
     "nlp_scaling_method": "none",
     "mu_init": 1e-4,
@@ -23,6 +25,7 @@ DEFAULT_OPTIONS: Options = {
     "mumps_pivot_order": 6,
     "mumps_scaling": 0,
     "mumps_permuting_scaling": 0,
+    "min_refinement_steps": 0,
 }
 
 _RIDGE = 1e-10  # On the Hessian alone: it keeps tied parameters from drifting on round-off.

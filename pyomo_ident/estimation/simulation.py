@@ -48,7 +48,7 @@ def predicted_table(spec: Specification, values: np.ndarray) -> pd.DataFrame:
     route, state = transcribe(spec), predicted_state(spec, values)
     error = mesh_error(route, state, spec.measurements.magnitudes(state.best))
     remarks = [*route.notes, *on_mesh(error, 10 * _NOISE * spec.mesh.tolerance, "an output's size")]
-    if broken := state.limits_below(-1e-3 if route.meshed else -1e-7):
+    if broken := state.broken_limits(route.meshed):
         remarks.append(f"The solution at these values breaks {listing(broken)}.")
     if not (finite := np.isfinite(state.best)).all():
         labels = dict.fromkeys(

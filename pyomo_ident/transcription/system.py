@@ -226,6 +226,10 @@ class State:
             self.output_jacobian[:, len(self.values) :].T @ gradient
         )
 
+    def broken_limits(self, meshed: bool) -> list[str]:
+        """Name the limits that are broken. Collocation undershoots a state that decays to one."""
+        return self.limits_below(-1e-3 if meshed else -1e-7)
+
     def limits_below(self, margin: float) -> list[str]:
         """Name the limits whose value is under `margin` times the size of their terms."""
         limits = self.system.limits

@@ -5,6 +5,8 @@ it in the trust region (More, 1978). Progress is measured by the *gain*: the fal
 squares that the linear model promises.
 """
 
+import math
+import time
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -126,25 +128,30 @@ class Descent(Generic[P]):
     point: P
     gain: float
     iterations: int
+    radius: float
     stalled: bool
     """Whether no step, however short, lowered the sum of squares."""
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def levenberg_marquardt(
-    point: P, enough: float, iterations: int, radius: float = 1.0
+    point: P, enough: float, iterations: int, radius: float = 1.0, deadline: float = math.inf
 ) -> Descent[P]:
-    """Descend until the gain is at most `enough` times the mean squared residual."""
+    """Descend until the gain is at most `enough` times the mean squared residual.
+
+    No step is begun after `deadline`, a reading of `time.monotonic`.
+    """
     for iteration in range(iterations + 1):
         model, total = LinearModel(point), point.residuals @ point.residuals
         promised = model.step(1.0).gain
-        if promised <= enough * total / len(point.residuals) or iteration == iterations:
+        done = promised <= enough * total / len(point.residuals)
+        if done or iteration == iterations or time.monotonic() > deadline:
             break
         following, radius = _successor(point, model, promised, radius)
         if following is None:
-            return Descent(point, promised, iteration, stalled=True)
+            return Descent(point, promised, iteration, radius, stalled=True)
         point = following
-    return Descent(point, promised, iteration, stalled=False)
+    return Descent(point, promised, iteration, radius, stalled=False)
 
 
 def _successor(

@@ -273,10 +273,10 @@ def test_bound_on_a_state_is_imposed():
     outputs = {"A": m.A, "B": m.seen}
     fit = pi.estimate(pi.Problem(m, series_data(), [m.k1, m.k2], outputs, time="time"))
     assert fit.converged
-    assert series_exact(np.linspace(0, 10, 999), *fit.values).B.max() == pytest.approx(
-        0.5, abs=2e-3
-    )
-    assert "upper bound of seen" in fit.summary()
+    assert series_exact(range(11), *fit.values).B.max() < 0.5 + 1e-5
+    peak = series_exact(np.linspace(0, 10, 999), *fit.values).B.max()
+    assert peak == pytest.approx(0.5, rel=0.01)  # It lies between the points of the mesh.
+    assert "upper bound of seen" in fit.warnings[0]
 
 
 def test_fit_that_is_cut_short_says_so():
