@@ -1,11 +1,12 @@
 """Solving a square system from a poor guess, by ever more patient methods."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from ident_solvers.ipopt import Options, solve_nlp
-from ident_solvers.mapped import Pattern
+from ident_solvers.mapped import Pattern, SparseFunction, Term
 from ident_solvers.newton import Equations, block_maxima, newton
 from pyomo_ident.transcription.sheet import Assembly
 from pyomo_ident.transcription.system import System
@@ -84,14 +85,14 @@ def _perturbed(assembly: Assembly, _values: np.ndarray, guess: np.ndarray) -> np
 
 def _marched(assembly: Assembly, values: np.ndarray, guess: np.ndarray) -> np.ndarray:
     """Solve one element after another, each starting from the end of the one before."""
-    unknowns, whole = assembly.system.unknowns, assembly.system.at(values)
+    unknowns = assembly.system.unknowns
     point, latest = guess.copy(), np.full(unknowns.groups.max() + 1, np.nan)
     for stage in np.unique(assembly.stages):
         members = np.flatnonzero(assembly.stages == stage)
         members = members[np.argsort(assembly.times[members], kind="stable")]
         previous = latest[unknowns.groups[members]]
         point[members] = np.where(np.isnan(previous), point[members], previous)
-        part = _restricted(whole, point, members)
+        part = _restricted(assembly.system, values, point, members)
         found, converged = newton(part, point[members], iterations=25)
         if not converged.all():
             bounds = unknowns.lower[members], unknowns.upper[members]
@@ -101,7 +102,17 @@ def _marched(assembly: Assembly, values: np.ndarray, guess: np.ndarray) -> np.nd
     return point
 
 
-def _restricted(whole: Equations, point: np.ndarray, members: np.ndarray) -> Equations:
+def _restricted(
+    system: System, values: np.ndarray, point: np.ndarray, members: np.ndarray
+) -> Equations:
+    """Return some equations in their own unknowns, without evaluating the others."""
+    function, wanted = system.equations, np.zeros(len(point), dtype=bool)
+    wanted[members] = True
+    places = [(term, wanted[term.rows].any(axis=1)) for term in function.terms]
+    terms = [Term(t.kernel, t.columns[at], t.data[at], t.rows[at]) for t, at in places]
+    fewer = SparseFunction(function.shape, terms, function.linear)
+    whole = replace(system, equations=fewer).at(values)
+
     def embedded(part: np.ndarray) -> np.ndarray:
         full = point.copy()
         full[members] = part
