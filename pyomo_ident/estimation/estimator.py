@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pyomo_ident.errors import DataError
 from pyomo_ident.estimation.minimum import Effort, Minimum
 from pyomo_ident.estimation.objective import Objective
 from pyomo_ident.estimation.point import Point
@@ -64,6 +65,8 @@ class Estimator:
         SolveError
             If the model could be solved nowhere on the way.
         """
+        if np.isnan(objective.observed).all():
+            raise DataError("There is no measurement to fit: every output's value is None.")
         if not len(free):
             point = self.point(objective, free, self.solve(objective, start, near))
             return Minimum(point, True, "none", 0)
