@@ -126,8 +126,9 @@ def _run_cyipopt(
 def _as_registered(name: str, value: str | int | float) -> str | int | float:
     """Give a whole number as a float to the options that are real: cyipopt tells them apart."""
     words = name.split("_")
-    real = {"tol", "time", "factor", "push", "frac", "gradient", "pivtol"} & set(words)
-    return float(value) if isinstance(value, int) and (real or name == "mu_init") else value
+    real = {"tol", "time", "factor", "push", "frac", "gradient", "pivtol", "mu", "val", "inf"}
+    counts = words[-1] in ("steps", "iters")
+    return float(value) if isinstance(value, int) and real & set(words) and not counts else value
 
 
 class _Callbacks:
