@@ -11,16 +11,16 @@ from ident_solvers.mapped import Pattern
 from pyomo_ident.estimation.point import Point
 
 DEFAULT_OPTIONS: Options = {
-    "tol": 1e-8,
-    "acceptable_tol": 1e-6,  # Round-off can hold IPOPT here, and its answer is verified anyway.
+    "tol": 1e-7,
+    "acceptable_tol": 1e-5,  # Round-off can hold IPOPT here, and its answer is verified anyway.
     "acceptable_iter": 3,
     "max_iter": 150,
     "nlp_scaling_method": "none",
-    "mu_init": 1e-4,
+    "mu_init": 1e-7,
     "bound_relax_factor": 0.0,
     "warm_start_bound_push": 1e-4,
     "warm_start_bound_frac": 1e-4,
-    "warm_start_mult_bound_push": 1e-4,
+    "warm_start_mult_bound_push": 1e-6,
     # The problem is scaled already, and QAMD orders the parameters' dense rows last.
     "mumps_pivot_order": 6,
     "mumps_scaling": 0,
@@ -129,7 +129,9 @@ class EstimationNlp:
         below, above = (self._column_of[np.concatenate(pair)] for pair in parts)
         hessian = Pattern(np.r_[below, diagonal, squares.row], np.r_[above, diagonal, squares.col])
         self._square_count = squares.nnz
-        return _Structure(jacobian, hessian, hessian.columns * width + hessian.rows)
+        return _Structure(
+            jacobian, hessian, hessian.columns.astype(np.int64) * width + hessian.rows
+        )
 
     def unscaled(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return v, and the derivative of each variable's entry of v in its entry of x."""

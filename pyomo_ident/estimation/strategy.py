@@ -121,7 +121,7 @@ class Strategy:
             "IPOPT alone": self._by_ipopt,
         }
         worst = found.total
-        for way in ways if self._effort.recover else ():
+        for way in ways[: None if _is_cheap(first) else 1] if self._effort.recover else ():
             if self._descents.exhausted or (
                 found.converged and not _is_plateau(first, found.point)
             ):
@@ -165,16 +165,15 @@ class Strategy:
         )
 
 
+def _is_cheap(point: Point) -> bool:
+    """Whether another try takes milliseconds."""
+    return point.state.checked is None and len(point.state.vector) + point.jacobian.size < 5000
+
+
 def _is_plateau(first: Point, last: Point) -> bool:
-    """Whether a direction that had an effect at the start has none at the end.
-
-    Where another try takes milliseconds, the faintest effect at the start counts.
-    """
-    cheap = first.state.checked is None and len(first.state.vector) + first.jacobian.size < 5000
-    return _effective_rank(last, 1e-6) < _effective_rank(first, 0.0 if cheap else 1e-4)
-
-
-def _effective_rank(point: Point, share: float) -> int:
-    """Count the directions in which a step of the parameters' own size moves the residuals."""
-    weights = np.linalg.svd(point.jacobian * point.sizes, compute_uv=False)
-    return int((weights > max(share * np.sqrt(point.total), 1e-12 * weights[0])).sum())
+    """Whether a parameter has lost its effect, or in a cheap problem any direction has none."""
+    before, after = (p.jacobian * p.sizes / (np.sqrt(p.total) or 1.0) for p in (first, last))
+    if _is_cheap(first):
+        return bool(np.linalg.svd(after, compute_uv=False)[-1] < 1e-6)
+    had, has = np.linalg.norm(before, axis=0), np.linalg.norm(after, axis=0)
+    return bool(((has < 1e-6) & (had > 1e-3)).any())

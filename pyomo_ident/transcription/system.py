@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ident_solvers.mapped import SparseFunction
+from ident_solvers.mapped import SparseFunction, column_range
 from ident_solvers.newton import Equations, Factorisation, block_maxima, newton
 from pyomo_ident.errors import OptionError, SolveError
 
@@ -81,11 +81,14 @@ class System:
     def predictions(self, v: np.ndarray) -> np.ndarray:
         return self.pick @ self.outputs(v)
 
+    def in_unknowns(self, jacobian: sparse.csc_array) -> sparse.csc_array:
+        return column_range(jacobian, self.parameter_count, jacobian.shape[1])
+
     def at(self, values: np.ndarray) -> Equations:
         """Return the equations in the unknowns alone."""
         return Equations(
             lambda w: self.equations(np.concatenate([values, w])),
-            lambda w: self.equations.jacobian(np.concatenate([values, w]))[:, len(values) :],
+            lambda w: self.in_unknowns(self.equations.jacobian(np.concatenate([values, w]))),
             self.unknowns.scale,
             self.unknowns.blocks,
         )
@@ -199,7 +202,7 @@ class State:
         """The LU factors of the equations' Jacobian in the unknowns."""
         scale = self.system.unknowns.scale(self.unknowns)
         try:
-            return Factorisation(self.jacobian[:, len(self.values) :], scale)
+            return Factorisation(self.system.in_unknowns(self.jacobian), scale)
         except np.linalg.LinAlgError as error:
             raise SolveError(f"The model has no derivatives at these values: {error}.") from None
 
@@ -212,7 +215,7 @@ class State:
             # Experiments are independent, so their own values of a parameter share one solve.
             origin = np.zeros((count, slots.shape[1]))
             origin[slots, np.arange(slots.shape[1])] = 1.0
-            moved = self.factors.solve(self.jacobian[:, :count] @ origin)
+            moved = self.factors.solve(column_range(self.jacobian, 0, count) @ origin)
             total[np.arange(len(slots))[:, None], slots] -= self.output_jacobian[:, count:] @ moved
         if not np.isfinite(total).all():
             raise SolveError("The model's derivatives are not finite at these values.")

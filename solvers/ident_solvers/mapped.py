@@ -134,7 +134,11 @@ class SparseFunction:
         return _flat([self.linear.data, *entries])
 
     def jacobian(self, v: np.ndarray) -> sparse.csc_array:
-        return sparse.csc_array((self.jacobian_entries(v), self.jacobian_indices), self.shape)
+        return self.jacobian_pattern.matrix(self.jacobian_entries(v), self.shape)
+
+    @cached_property
+    def jacobian_pattern(self) -> "Pattern":
+        return Pattern(*self.jacobian_indices)
 
     @cached_property
     def hessian_indices(self) -> Indices:
@@ -184,15 +188,31 @@ class Pattern:
     """The distinct entries among triplets, in column order. Triplets at index -1 are left out."""
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray) -> None:
-        self._kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+        kept = (rows >= 0) & (columns >= 0)
         height = int(rows.max(initial=0)) + 1
-        keys = columns[self._kept].astype(np.int64) * height + rows[self._kept]
-        distinct, self._slots = np.unique(keys, return_inverse=True)
-        self.columns, self.rows = np.divmod(distinct, height)
+        keys = np.where(kept, columns.astype(np.int64) * height + rows, -1)
+        order = np.argsort(keys, kind="stable")  # The keys come in long sorted runs.
+        keys = keys[order]
+        new = np.diff(keys, prepend=-1) != 0
+        self._slots = np.empty(len(keys), dtype=np.intp)
+        self._slots[order] = np.cumsum(new)  # Slot 0 takes what is left out.
+        self.columns, self.rows = (each.astype(np.int32) for each in np.divmod(keys[new], height))
 
     def sum(self, entries: np.ndarray) -> np.ndarray:
         """Add up the triplets' values by distinct entry."""
-        return np.bincount(self._slots, entries[self._kept], len(self.rows)).astype(float)
+        return np.bincount(self._slots, entries, len(self.rows) + 1)[1:].astype(float, copy=False)
+
+    def matrix(self, entries: np.ndarray, shape: tuple[int, int]) -> sparse.csc_array:
+        starts = np.searchsorted(self.columns, np.arange(shape[1] + 1, dtype=np.int32))
+        return sparse.csc_array((self.sum(entries), self.rows, starts.astype(np.int32)), shape)
+
+
+def column_range(matrix: sparse.csc_array, first: int, last: int) -> sparse.csc_array:
+    """Return ``matrix[:, first:last]``, without copying the entries."""
+    starts = matrix.indptr[first : last + 1]
+    own = slice(starts[0], starts[-1])
+    parts = matrix.data[own], matrix.indices[own], starts - starts[0]
+    return sparse.csc_array(parts, (matrix.shape[0], last - first))
 
 
 def _flat(arrays: Sequence[np.ndarray], kind: type = float) -> np.ndarray:
