@@ -11,8 +11,8 @@ from ident_solvers.subset.threads import single_thread
 from ident_solvers.subset.tree import Tree
 
 _ENUMERATED = 20_000  # subsets times the square of their size
-# Fruitless kicks for each further node between two. E has more local optima than D.
-_KICKS_AT_FULL_RATE = {"D": 1, "E": 8}
+# The nodes between two kicks, and how many a fruitless kick adds. E has more local optima than D.
+_PAUSES = {"D": (12, 2.0), "E": (4, 0.125)}
 _SHARE_FOR_BOUND = 0.15
 _BOUND_STEP = 0.25
 
@@ -50,9 +50,9 @@ class Search:
     def run(self, deadline: float, *, until_found: bool = False) -> None:
         """Search until the proof or the deadline, or if asked until there is an incumbent."""
         while perf_counter() < deadline and not (until_found and len(self._incumbents)):
-            pause = self.exchange.fruitless // _KICKS_AT_FULL_RATE[self._problem.criterion]
-            self.tree.search(deadline, nodes=4 + pause)
-            if self.tree.finished:
+            least, growth = _PAUSES[self._problem.criterion]
+            self.tree.search(deadline, nodes=least + growth * self.exchange.fruitless)
+            if self.tree.finished or perf_counter() > deadline:
                 return
             self.exchange.kick()
 

@@ -13,10 +13,13 @@ _FITTING_STEPS = 5
 _ORDERS = 6
 
 
-def tangent(problem: SubsetProblem, shares: Floats) -> tuple[float, Floats] | None:
+def tangent(
+    problem: SubsetProblem, shares: Floats, deadline: float = np.inf
+) -> tuple[float, Floats] | None:
     """Return the offset and scores of a linear bound on log det that is tight near z = `shares`.
 
-    It is exact there if the shares are those of a regular subset. None if rounding leaves none.
+    It is exact there if the shares are those of a regular subset. None if rounding or the deadline
+    leaves none.
     """
     columns, size = problem.columns, problem.size
     among = np.concatenate([problem.include, problem.free])
@@ -33,6 +36,8 @@ def tangent(problem: SubsetProblem, shares: Floats) -> tuple[float, Floats] | No
         fit = first_fit(transform, gains, size)
         # The scales are fitted to a blurred point, so that the cut is good around it too.
         for limit in [3.0] * _FITTING_STEPS + [LARGEST_ODDS]:
+            if perf_counter() > deadline:
+                return None
             fit[:, 0] = np.clip(odds[among], -limit, limit)
             offset, scores = improve_fit(transform, gains, size, fit)
     if not np.isfinite(offset + scores.sum()):

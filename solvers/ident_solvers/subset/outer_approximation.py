@@ -60,7 +60,7 @@ class _Approximation:
     """A master problem with its cuts. No unseen subset scores above `bound` and the cutoff."""
 
     def __init__(self, problem: SubsetProblem, incumbents: Incumbents, deadline: float) -> None:
-        self._problem, self._incumbents = problem, incumbents
+        self._problem, self._incumbents, self._deadline = problem, incumbents, deadline
         self.bound, self.rounds = problem.ceiling(), 0
         self._master = Master(problem, self.bound)
         self._seen: set[tuple[int, ...]] = set()
@@ -86,6 +86,8 @@ class _Approximation:
         while not self.finished and perf_counter() < deadline:
             for subset, _ in self._incumbents.ranked():
                 self._learn(np.array(subset), deadline)
+            if perf_counter() > deadline:
+                return
             # Fractional points give cheap cuts, but a subset to fall back on comes first.
             relaxed = self._relaxations > 0 and len(self._incumbents) > 0
             points, bound = self._master.solve(self._incumbents.cutoff, deadline, relaxed=relaxed)
@@ -134,5 +136,5 @@ class _Approximation:
         return (1 - _BLUR) * point + _BLUR * self._problem.size / len(point)
 
     def _cap(self, shares: Floats) -> None:
-        if cut := tangent(self._problem, shares):
+        if cut := tangent(self._problem, shares, self._deadline):
             self._master.cap(*cut)
