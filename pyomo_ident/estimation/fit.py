@@ -10,6 +10,7 @@ import pandas as pd
 from pyomo_ident.estimation import caveats
 from pyomo_ident.estimation.covariance import Covariance
 from pyomo_ident.estimation.estimator import Estimator, Minimum
+from pyomo_ident.estimation.search_result import Search
 from pyomo_ident.estimation.simulation import predicted_table
 from pyomo_ident.problem.problem import Problem, specification
 from pyomo_ident.problem.writing import write_values
@@ -49,6 +50,8 @@ class Fit(Result):
         model with no mesh, and NaN where the mesh could not be checked.
     solver, iterations, route
         What found the minimum, in how many iterations, and how the model was transcribed.
+    search
+        The distinct minima and the evaluations of a global search, if there was one.
     """
 
     problem: Problem
@@ -70,6 +73,7 @@ class Fit(Result):
     _estimator: Estimator
     _minimum: Minimum
     _covariance: Covariance
+    search: Search | None = None
 
     @property
     def std_errors(self) -> pd.Series:
@@ -134,6 +138,8 @@ class Fit(Result):
             yield self._table()
         error = f" Mesh error: {self.mesh_error:.1g} of the noise." * (self.mesh_error > 0)
         yield f"Solver: {self.solver}, {self.iterations} iterations, {self.route} route.{error}"
+        if self.search is not None:
+            yield self.search._headline()
         yield from self.warnings
 
 

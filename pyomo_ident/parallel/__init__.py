@@ -2,7 +2,7 @@
 
 from pyomo_ident.parallel.engines import connect
 from pyomo_ident.parallel.seeds import resolve_seed, spawn_seeds
-from pyomo_ident.parallel.tasks import run_tasks
+from pyomo_ident.parallel.tasks import run_tasks, worker_count
 from pyomo_ident.parallel.worker import Outcome
 
-__all__ = ["Outcome", "connect", "resolve_seed", "run_tasks", "spawn_seeds"]
+__all__ = ["Outcome", "connect", "resolve_seed", "run_tasks", "spawn_seeds", "worker_count"]

@@ -52,7 +52,7 @@ def run_tasks(
     """
     from threadpoolctl import threadpool_limits
 
-    workers = _worker_count(workers, executor)
+    workers = worker_count(workers, executor)
     if time_limit is not None and not (isinstance(time_limit, Real) and time_limit >= 0):
         raise OptionError(f"time_limit must be a number of seconds, not {time_limit!r}.")
     deadline = math.inf if time_limit is None else time.monotonic() + time_limit
@@ -70,7 +70,8 @@ def run_tasks(
         return _Batch([_packed(item) for item in items], bar, deadline).run(job, workers, executor)
 
 
-def _worker_count(workers: int, executor: object) -> int:
+def worker_count(workers: int, executor: object) -> int:
+    """Return the number of processes that `workers` stands for, after checking both options."""
     if (
         isinstance(workers, bool)
         or not isinstance(workers, Integral)

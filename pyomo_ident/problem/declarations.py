@@ -30,7 +30,8 @@ def _require_flag(name: str, value: object) -> None:
         raise OptionError(f"{name} must be true or false, not {value!r}.")
 
 
-def _pair(name: str, value: Any, form: str) -> tuple[Any, Any]:
+def require_pair(name: str, value: Any, form: str) -> tuple[Any, Any]:
+    """Return the two members of `value`, or raise `OptionError`."""
     if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
         raise OptionError(f"{name} must be a pair {form}, not {value!r}.")
     first, second = value
@@ -73,12 +74,12 @@ class Parameter:
         _require_flag("log", self.log)
         _require_flag("per_experiment", self.per_experiment)
         if self.bounds is not None:
-            bounds = _pair("bounds", self.bounds, "(lower, upper)")
+            bounds = require_pair("bounds", self.bounds, "(lower, upper)")
             if not all(bound is None or is_number(bound) for bound in bounds):
                 raise OptionError(f"Each bound must be a number or None, not {self.bounds!r}.")
             object.__setattr__(self, "bounds", bounds)
         if self.prior is not None:
-            mean, deviation = _pair("prior", self.prior, "(mean, sd)")
+            mean, deviation = require_pair("prior", self.prior, "(mean, sd)")
             if not (is_number(mean) and math.isfinite(mean)):
                 raise OptionError(f"The prior's mean must be a finite number, not {mean!r}.")
             require_positive("The prior's standard deviation", deviation)

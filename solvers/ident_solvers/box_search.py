@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -69,6 +69,42 @@ def space_filling(
         raise ValueError(f"Each start must have {low.size} finite coordinates.")
     unit = qmc.Sobol(low.size, rng=rng).random_base2(math.ceil(math.log2(count)))
     return np.clip(np.vstack([given, low + unit * (high - low)])[:count], low, high)
+
+
+def some_coordinates(shape: tuple[int, ...], rng: np.random.Generator) -> NDArray[np.bool_]:
+    """Choose from one to all coordinates of each point, more often few than many."""
+    count, dimensions = shape
+    ranks = rng.random(shape).argsort(axis=1)
+    return ranks < np.floor((dimensions + 1) ** rng.random((count, 1)))
+
+
+def redrawn(centre: Floats, draws: Floats, rng: np.random.Generator) -> Floats:
+    """Return copies of `centre`, each with some coordinates taken from one of `draws`.
+
+    A local minimum often has most parameters right, and a few in the wrong basin.
+    """
+    return np.where(some_coordinates(draws.shape, rng), draws, centre)
+
+
+def spread_out(points: Floats, values: Floats, count: int, known: Sequence[Floats]) -> list[int]:
+    """Choose up to `count` good points of the unit cube, apart from each other and from `known`.
+
+    The better half is gone through, best first, and the distance asked for is halved each time.
+    """
+    order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
+    order = order[: max(count, len(order) // 2)]
+    candidates, gaps, distance = points[order], np.full(len(order), np.inf), 0.2
+    for point in known:
+        gaps = np.minimum(gaps, np.abs(candidates - point).max(axis=1))
+    chosen: list[int] = []
+    while len(chosen) < count and distance > 1e-3:
+        apart = np.flatnonzero(gaps > distance)
+        if len(apart):
+            chosen.append(int(order[apart[0]]))
+            gaps = np.minimum(gaps, np.abs(candidates - candidates[apart[0]]).max(axis=1))
+        else:
+            distance /= 2
+    return chosen
 
 
 class BoxSearch:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ident_solvers.box_search import BoxSearch, Floats, Objective, SearchResult
+from ident_solvers.box_search import BoxSearch, Floats, Objective, SearchResult, some_coordinates
 
 
 def particle_collision(
@@ -50,7 +50,7 @@ def particle_collision(
     while search.spent < 1:
         up, down = rng.random((2, *points.shape))
         steps = up * (search.upper - points) - down * (points - search.lower)
-        perturbed = points + steps * _some_coordinates(points.shape, rng)
+        perturbed = points + steps * some_coordinates(points.shape, rng)
         absorbed = _accept_better(search, points, values, np.arange(len(points)), perturbed)
 
         scattered = ~absorbed & (rng.random(len(points)) < _scattering_chance(values))
@@ -86,17 +86,10 @@ def _scattering_chance(values: Floats) -> Floats:
     return chance
 
 
-def _some_coordinates(shape: tuple[int, ...], rng: np.random.Generator) -> NDArray[np.bool_]:
-    """Choose from one to all coordinates of each particle, more often few than many."""
-    count, dimensions = shape
-    ranks = rng.random(shape).argsort(axis=1)
-    return ranks < np.floor((dimensions + 1) ** rng.random((count, 1)))
-
-
 def _small_steps(count: int, width: Floats, rng: np.random.Generator) -> Floats:
     reach = 0.2 * 10 ** rng.uniform(-2.5, 0, (count, 1))
     shape = (count, len(width))
-    return reach * width * rng.uniform(-1, 1, shape) * _some_coordinates(shape, rng)
+    return reach * width * rng.uniform(-1, 1, shape) * some_coordinates(shape, rng)
 
 
 def _next_generation(
