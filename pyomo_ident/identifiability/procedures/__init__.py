@@ -1,0 +1,1 @@
+"""Procedures that select parameters and estimate them in turns."""
