@@ -25,6 +25,7 @@ def selection_model(
     sensitivity: Sensitivity,
     k: int,
     criterion: str = "D",
+    *,
     include: Iterable[str] = (),
     exclude: Iterable[str] = (),
 ) -> pyo.ConcreteModel:

@@ -113,6 +113,13 @@ def test_compiling_waits_for_a_long_search_with_time_to_spare(
     assert calls == expected
 
 
+def test_the_search_goes_on_where_numba_cannot_be_imported(monkeypatch):
+    monkeypatch.setattr(kernels, "_BEFORE_LOADING", 0.0)
+    monkeypatch.setitem(sys.modules, "ident_solvers.subset.compiled", None)
+    check_tree("correlated", "D", [0])
+    assert kernels.KERNELS["D"].compiled is None
+
+
 def test_every_array_operation_has_a_twin_in_loops():
     rng = np.random.default_rng(0)
     rows, values, at = rng.normal(size=(6, 6)), rng.uniform(1, 2, 6), np.array([4, 1])

@@ -23,7 +23,7 @@ class Kernel:
         self._criterion = criterion
         self._plain = branch_determinant if criterion == "D" else branch_eigenvalue
         self.compiled: Callable[..., Any] | None = None
-        self._cache_missed = False
+        self._cache_missed, self._has_numba = False, True
         self._cpu = self._wall = 0.0
 
     def branch(self, node: tuple[Any, ...], deadline: float) -> Branching:
@@ -35,14 +35,20 @@ class Kernel:
             result = self._plain(*node)
         self._cpu += process_time() - cpu
         self._wall += perf_counter() - wall
-        if self._cpu > _BEFORE_LOADING:
-            # On a busy machine, the time that is left buys less.
-            left = (deadline - perf_counter()) * min(self._cpu / self._wall, 1.0)
-            if left > _TO_LOAD and not self._cache_missed:
-                self.compile(only_cached=True)
-            elif left > _TO_COMPILE and self._cpu > _BEFORE_COMPILING:
-                self.compile()
+        if self._cpu > _BEFORE_LOADING and self._has_numba:
+            try:
+                self._compile_if_worthwhile(deadline)
+            except ImportError:  # numba refuses a NumPy newer than itself; the search need not stop
+                self._has_numba = False
         return result
+
+    def _compile_if_worthwhile(self, deadline: float) -> None:
+        # On a busy machine, the time that is left buys less.
+        left = (deadline - perf_counter()) * min(self._cpu / self._wall, 1.0)
+        if left > _TO_LOAD and not self._cache_missed:
+            self.compile(only_cached=True)
+        elif left > _TO_COMPILE and self._cpu > _BEFORE_COMPILING:
+            self.compile()
 
     def compile(self, *, only_cached: bool = False) -> None:
         """Change to compiled code now."""
