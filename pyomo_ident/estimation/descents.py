@@ -4,6 +4,7 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,6 +27,7 @@ _GAIN_WITHOUT_MESH, _GAIN_ON_MESH, _GAIN_WHEN_STALLED = 1e-18, 1e-8, 1e-3
 _STEPS_BETWEEN_CHECKS = 10
 _SMALL_MOVE = 1e-3  # After a move this short, the mesh's error is what it was.
 _WITHIN_REACH = 0.02  # With only this share of the objective left to gain, Newton's steps are safe.
+_ROUGHLY = 1e-6  # How well the equations are solved on the way there.
 _LM = "Levenberg-Marquardt"
 
 
@@ -67,12 +69,20 @@ class Descents:
     def approach(self, point: Point) -> Point:
         """Take trust-region steps until a minimum is within reach of Newton's method."""
         enough, radius = max(_WITHIN_REACH * len(point.residuals), self._enough), 1.0
+        move = (
+            partial(State.moved, tolerance=_ROUGHLY)
+            if self._estimator.route.refines
+            else point.move
+        )
         for _ in range(3 if self._meshed else 20):
-            descent = self._descent(point, enough, _STEPS_BETWEEN_CHECKS, radius)
+            descent = self._descent(
+                replace(point, move=move), enough, _STEPS_BETWEEN_CHECKS, radius
+            )
+            ended = replace(descent.point, move=point.move)
             if descent.iterations < _STEPS_BETWEEN_CHECKS:
-                return descent.point
+                return ended
             try:
-                point, radius = self.checked(descent.point), descent.radius
+                point, radius = self.checked(ended), descent.radius
             except SolveError:
                 break
         return point

@@ -14,6 +14,8 @@ from pyomo_ident.transcription.sheet import Copies, LimitNames, assemble
 from pyomo_ident.transcription.stencil import Stencil
 from pyomo_ident.transcription.system import System, Unknowns, require_size
 
+_WIDEST_BAND = 100  # With more states, an ordering that uses their own sparsity does better.
+
 
 class Plan:
     """The stencil, and the conditions under which it is run. This does not depend on the mesh.
@@ -186,4 +188,4 @@ class Collocation:
             families[columns - first] = np.arange(nx + nz)
             blocks[columns - first] = experiments[:, None]
         unbounded = np.full(self.size, np.inf)
-        return Unknowns(blocks, families, -unbounded, unbounded)
+        return Unknowns(blocks, families, -unbounded, unbounded, banded=nx + nz <= _WIDEST_BAND)

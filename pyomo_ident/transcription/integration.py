@@ -89,8 +89,8 @@ class Integrator:
         places[:, nx : nx + nz] = known.size + rows
         term = Term(stencil.algebra, places, np.tile(data, (len(v), 1)), rows)
         equations = SparseFunction((rows.size, known.size + rows.size), [term])
-        blocks, families = np.divmod(rows.ravel(), nz)
-        unknowns = Unknowns(blocks, families, *stencil.algebraics[1:, families])
+        (blocks, families), (_, lower, upper) = np.divmod(rows.ravel(), nz), stencil.algebraics
+        unknowns = Unknowns(blocks, families, lower[families], upper[families])
         pick = sparse.csr_array((0, rows.size))
         system = System(equations, equations, pick, equations, LimitNames([]), unknowns)
         found, solved = solve_quickly(system, known.ravel(), guess.ravel())

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ident_solvers.mapped import SparseFunction, column_range
-from ident_solvers.newton import Equations, Factorisation, block_maxima, newton
+from ident_solvers.newton import TOLERANCE, Equations, Factorisation, block_maxima, newton
 from pyomo_ident.errors import OptionError, SolveError
 
 MOST_UNKNOWNS = 5_000_000
@@ -29,13 +29,15 @@ class Unknowns:
     """What is known of each unknown.
 
     Unknowns of different `blocks` (experiments or operating points) share no equation. Those of
-    one family are one variable at different times, and share a scale.
+    one family are one variable at different times, and share a scale. They are `banded` if
+    they stand in the order of time.
     """
 
     blocks: np.ndarray
     families: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    banded: bool = False
 
     @cached_property
     def groups(self) -> np.ndarray:
@@ -54,8 +56,10 @@ class Unknowns:
     def repeated(self, copies: int) -> "Unknowns":
         count = self.blocks.max(initial=-1) + 1
         blocks = (self.blocks + count * np.arange(copies)[:, None]).ravel()
-        rest = (np.tile(each, copies) for each in (self.families, self.lower, self.upper))
-        return Unknowns(blocks, *rest)
+        families, lower, upper = (
+            np.tile(a, copies) for a in (self.families, self.lower, self.upper)
+        )
+        return Unknowns(blocks, families, lower, upper, self.banded)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +95,7 @@ class System:
             lambda w: self.in_unknowns(self.equations.jacobian(np.concatenate([values, w]))),
             self.unknowns.scale,
             self.unknowns.blocks,
+            self.unknowns.banded,
         )
 
     def columns_of_copies(self, copies: int) -> np.ndarray:
@@ -168,23 +173,25 @@ class State:
         state.__dict__.update(self.__dict__, checked=checked, **others)
         return state
 
-    def settled(self, factors: Factorisation | None = None) -> "State":
+    def settled(
+        self, factors: Factorisation | None = None, tolerance: float = TOLERANCE
+    ) -> "State":
         """Solve the equations by Newton's method from here, or raise `SolveError`."""
         unknowns = self.unknowns
         if len(unknowns):
             equations = self.system.at(self.values)
-            unknowns, converged = newton(equations, unknowns, iterations=15, factors=factors)
+            unknowns, converged = newton(equations, unknowns, None, 15, factors, tolerance)
             if not converged.all():
                 raise SolveError("Newton's method did not solve the model at these values.")
         return replace(self, unknowns=unknowns, solved=True)
 
     @np.errstate(all="ignore")
-    def moved(self, values: np.ndarray) -> "State":
+    def moved(self, values: np.ndarray, tolerance: float = TOLERANCE) -> "State":
         """Solve at nearby values on the same mesh, whose error is taken to stay the same."""
         if self.is_solution_of(self.system, values):
             return self
         factors = self.factors if len(self.unknowns) else None
-        state = replace(self, values=values).settled(factors)
+        state = replace(self, values=values).settled(factors, tolerance)
         if self.checked is None:
             return state
         return state.checked_by(self.checked + (state.predictions - self.predictions))
@@ -202,7 +209,9 @@ class State:
         """The LU factors of the equations' Jacobian in the unknowns."""
         scale = self.system.unknowns.scale(self.unknowns)
         try:
-            return Factorisation(self.system.in_unknowns(self.jacobian), scale)
+            return Factorisation(
+                self.system.in_unknowns(self.jacobian), scale, self.system.unknowns.banded
+            )
         except np.linalg.LinAlgError as error:
             raise SolveError(f"The model has no derivatives at these values: {error}.") from None
 

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-_TOLERANCE = 1e-11
+TOLERANCE = 1e-11
 _ROUNDOFF_STEP = 1e-7  # A step this small that no longer shrinks is round-off.
-_FAST_CONTRACTION = 0.02  # While steps shrink by this factor, the factorisation is kept.
+_FAST_CONTRACTION = 0.05  # While steps shrink by this factor, the factorisation is kept.
 _HALVINGS = 14
 
 
@@ -27,21 +27,27 @@ def block_maxima(values: np.ndarray, blocks: np.ndarray, count: int | None = Non
 class Factorisation:
     """Sparse LU of a square matrix with equilibrated rows.
 
+    A `banded` matrix has its rows and columns in a good order already, which halves the time.
+
     Raises
     ------
     numpy.linalg.LinAlgError
         If the matrix is singular or not finite.
     """
 
-    def __init__(self, matrix: sparse.csc_array, column_scale: np.ndarray) -> None:
+    def __init__(
+        self, matrix: sparse.csc_array, column_scale: np.ndarray, banded: bool = False
+    ) -> None:
         if not np.isfinite(matrix.data).all():
             raise np.linalg.LinAlgError("the Jacobian is not finite")
-        magnitude = abs(matrix) @ column_scale
+        parts = matrix.indices, matrix.indptr
+        magnitude = sparse.csc_array((np.abs(matrix.data), *parts), matrix.shape) @ column_scale
         self._row_scale = 1 / np.where(magnitude > 0, magnitude, 1.0)
-        scaled = matrix.copy()
-        scaled.data *= self._row_scale[scaled.indices]
+        entries = matrix.data * self._row_scale[matrix.indices]
+        scaled = sparse.csc_array((entries, *parts), matrix.shape)
+        ordering, threshold = ("NATURAL", 0.01) if banded else ("COLAMD", 0.1)
         try:
-            self._lu = splu(scaled, panel_size=4, relax=1)
+            self._lu = splu(scaled, ordering, threshold, relax=1, panel_size=1 if banded else 4)
         except RuntimeError as error:
             raise np.linalg.LinAlgError("the Jacobian is singular") from error
 
@@ -60,6 +66,7 @@ class Equations:
     jacobian: Callable[[np.ndarray], sparse.csc_array]
     scale: Callable[[np.ndarray], np.ndarray]
     blocks: np.ndarray
+    banded: bool = False
 
 
 @np.errstate(all="ignore")
@@ -69,6 +76,7 @@ def newton(
     bounds: tuple[np.ndarray, np.ndarray] | None = None,
     iterations: int = 50,
     factors: Factorisation | None = None,
+    tolerance: float = TOLERANCE,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Solve the equations, and return the unknowns and whether each block converged.
 
@@ -90,7 +98,7 @@ def newton(
         fresh = factors is None
         if factors is None:
             matrix = equations.jacobian(point)
-            factors, active = _factorise(matrix, equations.scale(point), blocks, active)
+            factors, active = _factorise(equations, matrix, equations.scale(point), active)
         step = np.nan_to_num(correction(residual, factors))
         scale = equations.scale(np.maximum(np.abs(point), np.abs(point + step)))
         size = block_maxima(step / scale, blocks)
@@ -111,7 +119,7 @@ def newton(
 
         moved = (active & ~searching)[blocks]
         point, residual = np.where(moved, trial, point), np.where(moved, trial_residual, residual)
-        finished = (size * np.minimum(contraction, 1) < _TOLERANCE) | (fresh & stalled & negligible)
+        finished = (size * np.minimum(contraction, 1) < tolerance) | (fresh & stalled & negligible)
         finished &= active & (damping == 1)
         point = np.where((finished & ~stalled)[blocks], point + following * scale, point)
         converged |= finished
@@ -132,9 +140,10 @@ def _inside(
 
 
 def _factorise(
-    matrix: sparse.csc_array, scale: np.ndarray, blocks: np.ndarray, active: np.ndarray
+    equations: Equations, matrix: sparse.csc_array, scale: np.ndarray, active: np.ndarray
 ) -> tuple[Factorisation, np.ndarray]:
     """Factorise the active blocks, giving up those that are singular."""
+    blocks = equations.blocks
 
     def attempt(chosen: np.ndarray) -> Factorisation | None:
         part = matrix
@@ -143,7 +152,7 @@ def _factorise(
             part.data[~chosen[blocks[part.indices]]] = 0.0
             part = (part + sparse.diags_array(1.0 - chosen[blocks])).tocsc()
         try:
-            return Factorisation(part, scale)
+            return Factorisation(part, scale, equations.banded)
         except np.linalg.LinAlgError:
             return None
 
@@ -161,5 +170,5 @@ def _factorise(
         active = np.isin(np.arange(len(active)), regular(np.flatnonzero(active)))
         factors = attempt(active)
     if factors is None:  # Singular by round-off in one ordering only.
-        return _factorise(matrix, scale, blocks, np.zeros_like(active))
+        return _factorise(equations, matrix, scale, np.zeros_like(active))
     return factors, active
