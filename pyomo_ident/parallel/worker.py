@@ -6,6 +6,7 @@ import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+from io import BytesIO
 from typing import Any
 
 from pyomo_ident.errors import OptionError
@@ -53,9 +54,10 @@ def attempt(function: Callable[..., Any], *arguments: Any) -> Outcome:
 
 def pack(thing: object) -> bytes:
     """Pickle an object, with its lambdas and local functions."""
-    import cloudpickle
+    from pyomo_ident.parallel.pickling import ModelPickler
 
-    return cloudpickle.dumps(thing)
+    ModelPickler(packed := BytesIO()).dump(thing)
+    return packed.getvalue()
 
 
 # One copy for each thread: neither Pyomo models nor CasADi's solvers can be shared by threads.
