@@ -207,7 +207,12 @@ class _Recorder:
                 f"the external function {node.getname()}, which cannot be differentiated "
                 "symbolically. Write it with Pyomo's own functions, or fit a surrogate to it"
             )
-        return float(node())
+        try:
+            return float(node())
+        except OSError as error:
+            raise self._unsupported(
+                f"the external function {node.getname()}, whose library cannot be loaded ({error})"
+            ) from None
 
     def _unsupported(self, what: str) -> ModelError:
         return ModelError(f"{_name(self._source)} is not supported: it contains {what}.")
