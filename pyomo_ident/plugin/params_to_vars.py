@@ -1,13 +1,12 @@
 """Turning mutable Params into fixed Vars of the same names, in place."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from pyomo.core import Block, Constraint, Expression, Objective, Reals, Suffix, Var, value
-from pyomo.core import expr as nodes
-from pyomo.core.expr.visitor import identify_mutable_parameters, replace_expressions
+from pyomo.core.expr.visitor import replace_expressions
 
-from pyomo_ident.errors import ModelError
+from pyomo_ident.plugin.program import require_not_in_bounds
 
 
 def params_to_vars(model: Block, params: Sequence[Any]) -> None:
@@ -15,7 +14,7 @@ def params_to_vars(model: Block, params: Sequence[Any]) -> None:
     params = list({id(param): param for param in params}.values())
     if not params:
         return
-    _require_not_in_bounds(model, {id(param) for param in params})
+    require_not_in_bounds(model, [m for p in params for m in p.values()], "cannot become a Var")
     substitutes = {}
     for param in params:
         block, name, members = param.parent_block(), param.local_name, dict(param.items())
@@ -40,21 +39,3 @@ def params_to_vars(model: Block, params: Sequence[Any]) -> None:
 def _is_real(param: Any) -> bool:
     """Whether the Param's domain is an interval, which the default, Any, is not."""
     return param.domain.get_interval()[2] == 0
-
-
-def _require_not_in_bounds(model: Block, params: set[int]) -> None:
-    for owner, bound in _bounds(model):
-        for member in () if bound is None else identify_mutable_parameters(bound):
-            if id(member.parent_component()) in params:
-                raise ModelError(
-                    f"{member.name} cannot become a Var, because it is in a bound of {owner.name}. "
-                    "Write that bound as an inequality of its own."
-                )
-
-
-def _bounds(model: Block) -> Iterator[tuple[Any, Any]]:
-    for variable in model.component_data_objects(Var):
-        yield from ((variable, variable.lower), (variable, variable.upper))
-    for constraint in model.component_data_objects(Constraint):
-        if isinstance(constraint.expr, nodes.RangedExpression):
-            yield from ((constraint, bound) for bound in constraint.expr.args[::2])

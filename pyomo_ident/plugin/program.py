@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
-from pyomo.core import Block, Objective, maximize, value
+from pyomo.core import Block, Constraint, Objective, Var, maximize, value
 from pyomo.core import expr as nodes
 from pyomo.core.base.suffix import SuffixFinder
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.network import Arc
 
 from ident_solvers.mapped import SparseFunction
@@ -71,6 +72,7 @@ class Components(NamedTuple):
 def read_program(block: Block, parameters: Sequence[Any] = ()) -> tuple[Program, Components]:
     """Translate the active part of a block. `parameters` are the members that make up p."""
     objective, constraints = _objective(block), list(active_constraints(block))
+    require_not_in_bounds(block, parameters, "cannot be uncertain")
     for arc in block.component_data_objects(Arc, active=True):
         raise ModelError(
             f"The Arc {arc.name} is no equation yet. Apply the transformation network.expand_arcs."
@@ -97,6 +99,28 @@ def read_program(block: Block, parameters: Sequence[Any] = ()) -> tuple[Program,
     return program, Components(objective, constraints, variables)
 
 
+def require_not_in_bounds(block: Block, members: Sequence[Any], refusal: str) -> None:
+    """Raise `ModelError` if a member is in a bound of a Var or of a two-sided constraint."""
+    refused = {id(member) for member in members}
+    for owner, bound in _bounds(block) if refused else ():
+        if bound is None or type(bound) in native_numeric_types:
+            continue
+        for member in (*identify_mutable_parameters(bound), *identify_variables(bound)):
+            if id(member) in refused:
+                raise ModelError(
+                    f"{member.name} {refusal}, because it is in a bound of {owner.name}. Write "
+                    "that bound as an inequality of its own."
+                )
+
+
+def _bounds(block: Block) -> Iterator[tuple[Any, Any]]:
+    for variable in block.component_data_objects(Var):
+        yield from ((variable, variable.lower), (variable, variable.upper))
+    for constraint in block.component_data_objects(Constraint, active=True):
+        if isinstance(constraint.expr, nodes.RangedExpression):
+            yield from ((constraint, bound) for bound in constraint.expr.args[::2])
+
+
 def _objective(block: Block) -> Any:
     objectives = list(block.component_data_objects(Objective, active=True))
     if len(objectives) > 1:
@@ -109,11 +133,10 @@ def _sides(constraint: Any, parametric: bool) -> tuple[Any, float, float]:
     """Return a constraint's body and bounds. A bound that may hold parameters joins the body."""
     lower, body, upper = constraint.to_bounded_expression()
     symbolic = [s for s in (lower, upper) if s is not None and type(s) not in native_numeric_types]
-    if not (parametric and symbolic):
+    ranged = lower is not None and upper is not None and not constraint.equality
+    if ranged or not (parametric and symbolic):
         low, high = constraint.lb, constraint.ub
         return body, -np.inf if low is None else low, np.inf if high is None else high
-    if lower is not None and upper is not None and not constraint.equality:
-        raise ModelError(f"{constraint.name} has two sides. Write it as two inequalities.")
     return body - symbolic[0], -np.inf if lower is None else 0.0, np.inf if upper is None else 0.0
 
 

@@ -1,0 +1,147 @@
+"""How a solved program changes with its parameters, while its active set stays (Fiacco, 1976)."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ident_solvers.ipopt import NlpSolution
+from pyomo_ident.plugin.program import Program, Scales
+
+# Added to the diagonal of the scaled KKT matrix, for redundant constraints and flat directions.
+# A derivative that depends on which is used does not exist.
+REGULARISATIONS = (1e-12, 1e-11)
+
+
+class Limits(NamedTuple):
+    """Each side of each inequality and bound, as ``sign * (entry - bound) >= 0``.
+
+    The entries are the program's constraints, and then its variables.
+    """
+
+    entries: np.ndarray
+    signs: np.ndarray
+    bounds: np.ndarray
+
+    @classmethod
+    def of(cls, program: Program) -> "Limits":
+        lower, upper = _entry_bounds(program)
+        sides = np.stack([lower, upper], axis=1)
+        entries, side = np.nonzero(np.isfinite(sides) & (lower < upper)[:, None])
+        return cls(entries, 1 - 2 * side, sides[entries, side])
+
+
+def _entry_bounds(program: Program) -> list[np.ndarray]:
+    pairs = zip(program.constraint_bounds, program.bounds, strict=True)
+    return [np.concatenate(pair) for pair in pairs]
+
+
+def scales_at(program: Program, values: np.ndarray, x: np.ndarray, groups: np.ndarray) -> Scales:
+    """Size each variable by the largest of its group, and each row by its largest term."""
+    largest = np.zeros(groups.max() + 1)
+    np.maximum.at(largest, groups, np.abs(x))
+    # A group that is zero but for the barrier has no size of its own.
+    at_zero = (largest[groups] < 1e-6) & ((program.bounds[0] == 0) | (program.bounds[1] == 0))
+    sizes = np.where(at_zero | (largest[groups] < 1e-12), 1.0, largest[groups])
+    v = np.append(values, x)
+    jacobian = program.functions.jacobian(v)[:, len(values) :]
+    terms = abs(jacobian @ sparse.diags_array(sizes)).max(axis=1).toarray().ravel()
+    # At a free minimum the objective has no slope, so its curvature counts too.
+    entries = program.functions.hessian_entries(v, np.eye(1, len(terms))[0])
+    whole, (rows, columns) = np.append(0 * values, sizes), program.functions.hessian_indices
+    terms[0] = max(terms[0], np.abs(entries * whole[rows] * whole[columns]).max(initial=0.0))
+    return Scales(1 / np.where(terms > 0, terms, 1.0), 1 / sizes)
+
+
+class Solved:
+    """A solution, its active set, and their derivatives in the parameters."""
+
+    def __init__(
+        self, program: Program, values: np.ndarray, solution: NlpSolution, scales: Scales
+    ) -> None:
+        self._program, self._scales, self._count = program, scales, len(values)
+        self._v, self.limits = np.append(values, solution.x), Limits.of(program)
+        self._duals = np.append(solution.multipliers, solution.bound_multipliers)
+        self._entry_scale = np.append(scales.rows[1:], scales.variables)
+        entries, signs, bounds = self.limits
+        self.slacks = signs * (
+            np.append(program.functions(self._v)[1:], solution.x)[entries] - bounds
+        )
+        self.sizes = 1 / self._entry_scale[entries]
+        pull = (-signs * self._duals[entries]).clip(min=0)
+        # IPOPT ends with slack times multiplier near zero: the smaller of the two is the zero.
+        self.active = pull * self.sizes * scales.rows[0] > self.slacks / self.sizes
+        self.multipliers = np.where(self.active, pull, 0.0)
+        self._equalities = np.flatnonzero(np.equal(*_entry_bounds(program)))
+
+    @cached_property
+    def _jacobian(self) -> sparse.csr_array:
+        """Of the objective and then the entries, in (p, x)."""
+        variables = sparse.eye_array(len(self._v) - self._count, len(self._v), k=self._count)
+        return sparse.vstack([self._program.functions.jacobian(self._v), variables], "csr")
+
+    @cached_property
+    def _hessian(self) -> sparse.csr_array:
+        """The rows for x of the Lagrangian's Hessian in (p, x)."""
+        functions = self._program.functions
+        entries = functions.hessian_entries(
+            self._v, np.append(1, self._duals)[: functions.shape[0]]
+        )
+        lower = sparse.csr_array((entries, functions.hessian_indices), (len(self._v),) * 2)
+        return (lower + sparse.tril(lower, -1).T).tocsr()[self._count :]
+
+    def cost_gradient(self) -> np.ndarray:
+        """Return df*/dp = dL/dp, by the envelope theorem."""
+        return np.append(1, self._duals) @ self._jacobian[:, : self._count]
+
+    def reoptimised(self, regularisation: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return dx/dp, and for each limit the derivative of its multiplier or else its slack."""
+        entries, signs, _ = self.limits
+        binding = np.concatenate([self._equalities, entries[self.active]])
+        scale = sparse.diags_array(self._scales.rows[0] / self._scales.variables)
+        dx, duals = self._newton(scale @ self._hessian, binding, regularisation)
+        margins = self._slack_changes(dx)
+        margins[self.active] = -signs[self.active, None] * duals[len(self._equalities) :]
+        return dx, margins
+
+    def held(self, decisions: np.ndarray, regularisation: float) -> np.ndarray:
+        """Return the derivatives of the objective and of the slacks, with some variables held.
+
+        If other variables are still free, this is the least change in a norm that depends on
+        `regularisation`.
+        """
+        count, first = len(self._scales.variables), len(self._scales.rows) - 1
+        weights = np.random.default_rng(REGULARISATIONS.index(regularisation)).uniform(
+            0.01, 1, count
+        )
+        norm = sparse.diags_array(
+            weights * self._scales.variables, offsets=self._count, shape=(count, len(self._v))
+        )
+        dx, _ = self._newton(norm.tocsr(), np.append(self._equalities, first + decisions), 1e-14)
+        cost = self._jacobian[[0]] @ np.vstack([np.eye(self._count), dx])
+        return np.vstack([cost, self._slack_changes(dx)])
+
+    def _slack_changes(self, dx: np.ndarray) -> np.ndarray:
+        entries, signs, _ = self.limits
+        return signs[:, None] * (self._jacobian[1 + entries] @ np.vstack([np.eye(self._count), dx]))
+
+    def _newton(
+        self, hessian: sparse.csr_array, binding: np.ndarray, regularisation: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solve [W A'; A 0] [dx; dy] = -[W_p; A_p], where the rows of W are scaled already."""
+        count, variables, row_scale = (
+            self._count,
+            self._scales.variables,
+            self._entry_scale[binding],
+        )
+        rows = sparse.vstack([hessian, sparse.diags_array(row_scale) @ self._jacobian[1 + binding]])
+        rows = rows.tocsc()
+        left = (rows[:, count:] @ sparse.diags_array(1 / variables)).tocsr()
+        zeros = sparse.csr_array((len(binding),) * 2)
+        matrix = sparse.hstack([left, sparse.vstack([left[len(variables) :].T, zeros])])
+        signs = np.append(np.ones(len(variables)), -np.ones(len(binding)))
+        factors = splu((matrix + sparse.diags_array(regularisation * signs)).tocsc())
+        dx, dy = np.split(factors.solve(-rows[:, :count].toarray()), [len(variables)])
+        return dx / variables[:, None], dy * (row_scale / self._scales.rows[0])[:, None]

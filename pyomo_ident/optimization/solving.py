@@ -1,0 +1,79 @@
+"""Solving a design at the estimates, and again at other parameter values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ident_solvers.ipopt import NlpSolution, Options
+from pyomo_ident.errors import SolveError
+from pyomo_ident.optimization.design import Design
+from pyomo_ident.optimization.parameter_error import ParameterSampler
+from pyomo_ident.optimization.post_optimal import Solved, scales_at
+from pyomo_ident.plugin.program import Program, Scales
+from pyomo_ident.plugin.scaled_nlp import solve_program
+
+_WITHIN_BOUNDS: Options = {"honor_original_bounds": "yes"}
+# Active constraints are told by their multipliers, which needs a scaled and tight solution.
+_TIGHT: Options = {
+    **_WITHIN_BOUNDS,
+    "tol": 1e-10,
+    "nlp_scaling_method": "none",
+    "bound_relax_factor": 1e-10,
+}
+_WARM: Options = {
+    "mu_init": 1e-6,
+    "warm_start_bound_push": 1e-6,
+    "warm_start_bound_frac": 1e-6,
+    "warm_start_slack_bound_push": 1e-6,
+    "warm_start_slack_bound_frac": 1e-6,
+    "warm_start_mult_bound_push": 1e-6,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Optimiser:
+    """A program and a solution of it, to start from. It can be sent to other processes."""
+
+    program: Program
+    slots: np.ndarray
+    solution: NlpSolution
+    scales: Scales
+    options: Options
+
+    @classmethod
+    def solving(cls, design: Design, options: Options) -> "Optimiser":
+        """Solve from the model's own values, and then again in the scales of that answer."""
+        program, components, values = design.program, design.components, design.values[design.slots]
+        scales = components.scales(from_suffixes=True)
+        first = {**_WITHIN_BOUNDS, **options}
+        solution = solve_program(program, values, components.values(), scales, first)
+        owners = [id(variable.parent_component()) for variable in components.variables]
+        groups = np.unique(owners, return_inverse=True)[1]
+        if solution.succeeded:
+            scales = scales_at(program, values, solution.x, groups)
+            solution = cls(program, design.slots, solution, scales, options).again(design.values)
+        return cls(program, design.slots, solution, scales, options)
+
+    def again(self, values: np.ndarray) -> NlpSolution:
+        """Solve at other values of the vector: warm, and if that fails from the primal alone."""
+        near = self.solution
+        arguments = self.program, values[self.slots], near.x, self.scales
+        duals = near.multipliers, near.bound_multipliers
+        found = solve_program(*arguments, {**_TIGHT, **_WARM, **self.options}, duals)
+        return found if found.succeeded else solve_program(*arguments, {**_TIGHT, **self.options})
+
+    def solved(self, values: np.ndarray, solution: NlpSolution) -> Solved:
+        return Solved(self.program, values[self.slots], solution, self.scales)
+
+
+def sampled_optimum(
+    job: tuple[Optimiser, ParameterSampler], seed: np.random.SeedSequence
+) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+    """Return a draw of the parameters, and the cost, the variables and the active set there."""
+    optimiser, sampler = job
+    values = sampler(np.random.default_rng(seed))
+    found = optimiser.again(values)
+    if not found.succeeded:
+        raise SolveError(f"IPOPT stopped with the status {found.status}.")
+    cost = optimiser.program.sense * found.objective
+    return values, cost, found.x, optimiser.solved(values, found).active
