@@ -120,7 +120,9 @@ def share_table(
     return table.assign(causes=[causes.get(column, "") for column in range(len(table))])
 
 
-def on_shares(table: pd.DataFrame) -> Iterator[str]:
+def on_shares(
+    table: pd.DataFrame, wider: str = "the wider bands of prediction_bands()"
+) -> Iterator[str]:
     """Say which quantities' bands are far too narrow, and what to do."""
     large = table[table["share"] >= LARGE_SHARE].sort_values("share", ascending=False)
     lost, rest = large[large["undetermined"] > 0], large[large["undetermined"] == 0]
@@ -134,8 +136,8 @@ def on_shares(table: pd.DataFrame) -> Iterator[str]:
         parts = (f"{_percent(share)} for {name}" for name, share in rest["share"].items())
         yield (
             f"Fixed parameters{_chiefly(rest)} hide much of the predictions' uncertainty: "
-            f"{listing(parts)}. Unless their values are known from elsewhere, use the wider bands "
-            "of prediction_bands(); if they are, give them priors."
+            f"{listing(parts)}. Unless their values are known from elsewhere, use {wider}; "
+            "if they are, give them priors."
         )
 
 

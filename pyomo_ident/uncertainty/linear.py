@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ident.errors import OptionError
+from pyomo_ident.errors import OptionError, listing
+from pyomo_ident.estimation.caveats import mesh_error, on_mesh
 from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.estimation.simulation import predicted_state
 from pyomo_ident.identifiability import columns
 from pyomo_ident.problem.problem import specification
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.system import State
+from pyomo_ident.transcription.transcribe import transcribe
 
 # The relative error of a gradient: of round-off, and of another mesh than the fit's.
 _EXACT, _ON_ANOTHER_MESH = 1e-7, 1e-4
@@ -90,6 +92,16 @@ class Predictions:
         spec, state = specification(fit.problem), fit._minimum.state
         count, gradients = len(state.best), _cleaned(fit, spec, state.derivatives)
         return cls(spec, state, gradients, np.ones(count, bool), np.full(count, _EXACT))
+
+    @property
+    def notes(self) -> list[str]:
+        """What qualifies the predictions themselves."""
+        route, state = transcribe(self.spec), self.state
+        error = mesh_error(route, state, self.spec.measurements.magnitudes(state.best))
+        notes = [*route.notes, *on_mesh(error, _ON_ANOTHER_MESH, "an output's size")]
+        if broken := state.broken_limits(route.meshed):
+            notes.append(f"The solution at these conditions breaks {listing(broken)}.")
+        return notes
 
 
 def _cleaned(fit: Fit, spec: Specification, gradients: np.ndarray) -> np.ndarray:

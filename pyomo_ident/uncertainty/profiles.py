@@ -122,7 +122,9 @@ def profile(
     how: dict[str, Any] = {"workers": workers, "executor": executor, "progress": progress}
     job = Refitter.of(fit), rise, 1 / points
     outcomes = run_tasks(_side, job, items, label="Profiling", **how)
-    found = [o.value or (Side(np.nan, walk.FAILED, [], str(o.error)), []) for o in outcomes]
+    found: list[tuple[Side, list[Node]]] = [
+        o.value or (Side(np.nan, walk.FAILED, [], str(o.error)), []) for o in outcomes
+    ]
     sides = [side for side, _ in found]
 
     information = Information(fit)
@@ -251,7 +253,7 @@ def _on_ends(index: pd.MultiIndex, sides: list[Side]) -> Iterator[str]:
         elif side.reason == walk.OTHER_BOUND:
             yield f"{opening} closes at {side.end:.5g} only because {side.message} meets a bound."
         elif side.reason == walk.NO_SOLUTION:
-            yield f"{opening} ends at {side.end:.5g}, where the model has no solution. {side.message}"
+            yield f"{opening} meets no solution beyond {side.end:.5g}. {side.message}"
         elif side.reason == walk.FAILED:
             where = f" beyond {side.end:.5g}" * bool(np.isfinite(side.end))
             yield f"{opening} could not be followed{where}. {side.message}"
