@@ -1,7 +1,7 @@
 """Translating a Pyomo model as it stands, after Pyomo.DAE has built it on a mesh if need be."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from io import StringIO
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -24,8 +24,8 @@ from pyomo_ident.transcription.reading import (
 )
 from pyomo_ident.transcription.sheet import Sheet, Unknown
 from pyomo_ident.transcription.structure import determining
-from pyomo_ident.transcription.tape import Leaf, Symbol, Tape, record
-from pyomo_ident.transcription.timeline import Family, Series, Timeline, open_domains
+from pyomo_ident.transcription.tape import Leaf, Symbol, Tape, record, weighted_sum
+from pyomo_ident.transcription.timeline import Family, Series, Timeline, as_tuple, open_domains
 
 
 class Translation(NamedTuple):
@@ -33,6 +33,16 @@ class Translation(NamedTuple):
 
     sheet: Sheet
     inputs: list[tuple[int, float]]
+
+
+class _Slope(NamedTuple):
+    """A collocation equation's source. Pyomo is slow to give names, and few are ever shown."""
+
+    derivative: Any
+
+    @property
+    def name(self) -> str:
+        return f"the slope {self.derivative.name}"
 
 
 class Translator:
@@ -62,6 +72,7 @@ class Translator:
         )
         self.series: dict[Family, Series] = {} if boundaries is None else timeline.held_series()
         self._inputs: dict[Symbol, None] = {}
+        self._leaves: dict[int, tuple[Leaf, Any]] = {}
         self._discretise(boundaries, space_elements)
         self._boundaries = boundaries
         self.points = np.array([] if timeline.time is None else list(timeline.time), dtype=float)
@@ -117,6 +128,12 @@ class Translator:
         return Translation(sheet, [k if isinstance(k, tuple) else (k, -np.inf) for k in keys])
 
     def _resolve(self, leaf: Any) -> Leaf:
+        known = self._leaves.get(id(leaf))
+        if known is None:  # The leaf is kept too, so that no other object can take its id.
+            known = self._leaves[id(leaf)] = self._meaning(leaf), leaf
+        return known[0]
+
+    def _meaning(self, leaf: Any) -> Leaf:
         timeline = self.timeline
         if (timeline.inputs or self.series) and hasattr(leaf, "parent_component"):
             family, time = timeline.locate(leaf)
@@ -139,22 +156,33 @@ class Translator:
         if self._boundaries is None:
             return []
         timeline, points = self.timeline, self._spec.mesh.points
-        nodes, matrix = _nodes(self._boundaries, points).tolist(), differentiation_matrix(points)
-        tapes = []
+        nodes, matrix = _nodes(self._boundaries, points), differentiation_matrix(points)
+        weights = [
+            [1.0, *row] for each in nodes for row in (matrix / (each[0] - each[-1])).tolist()
+        ]
+        times, first_end = [nodes[0, 0].item(), *nodes[:, 1:].ravel().tolist()], nodes[0, -1].item()
+        tapes: list[Tape] = []
         for base, derivative in timeline.derivatives():
+            place = timeline.position(derivative)
             for member in list(derivative.values()):
-                if timeline.locate(member)[1] != nodes[0][-1] or not self._is_used(member, base):
-                    continue
-                state = base[member.index()]
-                for times in nodes:
-                    values = [timeline.at(state, time) for time in times]
-                    for weights, time in zip(
-                        matrix / (times[-1] - times[0]), times[1:], strict=True
-                    ):
-                        slope = sum(w * x for w, x in zip(weights.tolist(), values, strict=True))
-                        own = timeline.at(member, time)
-                        tapes.append(record(self._resolve, f"the slope {own.name}", own, slope))
+                index = member.index()
+                time = timeline.locate(member)[1] if place is None else as_tuple(index)[place]
+                if time == first_end and self._is_used(member, base):
+                    states = [timeline.at(base[index], time) for time in times]
+                    slopes = [timeline.at(member, time) for time in times[1:]]
+                    tapes += self._slope_equations(states, slopes, weights)
         return tapes
+
+    def _slope_equations(
+        self, states: list[Any], slopes: list[Any], weights: list[list[float]]
+    ) -> Iterator[Tape]:
+        """Yield one family's equations. Each row of `weights` is for a slope and its element."""
+        points, leaves = self._spec.mesh.points, [self._resolve(state) for state in states]
+        for number, (slope, row) in enumerate(zip(slopes, weights, strict=True)):
+            first = number - number % points
+            element = slice(first, first + points + 1)
+            terms = [self._resolve(slope), *leaves[element]]
+            yield weighted_sum(_Slope(slope), row, terms, [slope, *states[element]])
 
     def _is_used(self, derivative: Any, base: Any) -> bool:
         seen = Symbol("unknown", id(derivative)) in self.timeline.quantities.variables

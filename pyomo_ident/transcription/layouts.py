@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 
 from ident_solvers.radau import lagrange_weights
@@ -39,7 +40,8 @@ class SteadyLayout:
         spec, measurements = self._spec, self._spec.measurements
         elements = (spec.mesh.elements or _SPACE_ELEMENTS) * 2**halvings
         wanted = [(number, None) for number in range(len(spec.outputs))]
-        sheet, inputs = Translator(spec, None, elements, self._families).translate(wanted)
+        with PauseGC():
+            sheet, inputs = Translator(spec, None, elements, self._families).translate(wanted)
         slots = spec.parameters.slots[measurements.experiment_of_row[self._rows]]
         copies = Copies(sheet, slots, self._inputs[:, [number for number, _ in inputs]])
         columns = self._point_of_cell * len(wanted) + measurements.columns
@@ -94,30 +96,37 @@ class DynamicLayout:
             )
 
     def __call__(self, halvings: int) -> Assembly:
-        spec, schedule = self._spec, self._schedule
-        experiment_of_cell = schedule.experiments[schedule.stop_of_cell]
         groups, entries, first_output = [], [], 0
         for experiments in self._groups:
-            stops = self._stops[experiments[0]]
-            boundaries = None if self.fixed else self._boundaries(stops, halvings)
-            elements = _SPACE_ELEMENTS * 2**halvings
-            translator = Translator(spec, boundaries, elements, self._families)
-            wanted: dict[tuple[int, float | None], int] = {}
-            readings = []
-            for cell in np.flatnonzero(np.isin(experiment_of_cell, experiments)):
-                copy = experiments.index(experiment_of_cell[cell])
-                for time, weight in self._reading(schedule.stop_of_cell[cell], translator.points):
-                    key = (spec.measurements.columns[cell], time)
-                    readings.append((weight, cell, copy, wanted.setdefault(key, len(wanted))))
-            sheet, inputs = translator.translate(list(wanted))
-            entries += [(w, c, first_output + k * len(wanted) + n) for w, c, k, n in readings]
-            first_output += len(experiments) * len(wanted)
-            values = np.array([self._input_values(e, inputs) for e in experiments])
-            groups.append(Copies(sheet, spec.parameters.slots[experiments], values))
+            with PauseGC():  # It would search the growing model again and again, to find nothing.
+                copies, readings = self._translated(experiments, halvings)
+            groups.append(copies)
+            size = copies.sheet.templates["outputs"].size
+            entries += [(w, c, first_output + k * size + n) for w, c, k, n in readings]
+            first_output += len(experiments) * size
         weights, cells, outputs = np.array(entries).reshape(-1, 3).T
-        shape = (len(experiment_of_cell), first_output)
+        shape = (len(self._schedule.stop_of_cell), first_output)
         pick = sparse.csr_array((weights, (cells.astype(int), outputs.astype(int))), shape)
-        return assemble(groups, len(spec.parameters.names), pick)
+        return assemble(groups, len(self._spec.parameters.names), pick)
+
+    def _translated(
+        self, experiments: list[int], halvings: int
+    ) -> tuple[Copies, list[tuple[float, int, int, int]]]:
+        """Return a group's copies, and each weight with its cell, copy and output of the sheet."""
+        spec, schedule = self._spec, self._schedule
+        experiment_of_cell = schedule.experiments[schedule.stop_of_cell]
+        boundaries = None if self.fixed else self._boundaries(self._stops[experiments[0]], halvings)
+        translator = Translator(spec, boundaries, _SPACE_ELEMENTS * 2**halvings, self._families)
+        wanted: dict[tuple[int, float | None], int] = {}
+        readings = []
+        for cell in np.flatnonzero(np.isin(experiment_of_cell, experiments)).tolist():
+            copy = experiments.index(experiment_of_cell[cell])
+            for time, weight in self._reading(schedule.stop_of_cell[cell], translator.points):
+                key = (spec.measurements.columns[cell], time)
+                readings.append((weight, cell, copy, wanted.setdefault(key, len(wanted))))
+        sheet, inputs = translator.translate(list(wanted))
+        values = np.array([self._input_values(e, inputs) for e in experiments])
+        return Copies(sheet, spec.parameters.slots[experiments], values), readings
 
     def _boundaries(self, stops: np.ndarray, halvings: int) -> np.ndarray:
         """Return the elements' ends: the model's own points, the stops, and even cuts between.

@@ -6,9 +6,10 @@ CasADi kernel, so a discretised model costs no more symbolic work than one of it
 
 import math
 import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, reduce
+from itertools import compress, count
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -91,12 +92,43 @@ def record(resolve: Resolver, source: Any, expression: Any, minus: Any = 0.0) ->
     if result != len(recorder.steps) - 1:
         recorder.add("sum", result)
     return Tape(
-        tuple(recorder.steps),
+        _shared(tuple(recorder.steps)),
         tuple(recorder.variables),
         tuple(recorder.data),
         source,
         tuple(recorder.fixed),
     )
+
+
+def weighted_sum(
+    source: Any, weights: Sequence[float], leaves: Sequence[Leaf], members: Sequence[Any]
+) -> Tape:
+    """Return the tape of sum(weight * member), for distinct Vars that resolve to `leaves`."""
+    live = tuple(isinstance(leaf, Symbol) and leaf.kind != "input" for leaf in leaves)
+    given = [leaf for leaf, is_live in zip(leaves, live, strict=True) if not is_live]
+    variables: Any = tuple(compress(leaves, live))
+    fixed = tuple(m for m, leaf in zip(members, leaves, strict=True) if not _is_unknown(leaf))
+    return Tape(_weighted_steps(live), variables, (*weights, *given), source, fixed)
+
+
+def _is_unknown(leaf: Leaf) -> bool:
+    return isinstance(leaf, Symbol) and leaf.kind == "unknown"
+
+
+@lru_cache(maxsize=256)
+def _weighted_steps(live: tuple[bool, ...]) -> tuple[Step, ...]:
+    steps: list[Step] = []
+    variables, given = count(), count(len(live))
+    for number, is_live in enumerate(live):
+        leaf = ("variable", next(variables)) if is_live else ("datum", next(given))
+        steps += [("datum", number), leaf, ("multiply", len(steps), len(steps) + 1)]
+    return (*steps, ("sum", *range(2, len(steps), 3)))
+
+
+@lru_cache(maxsize=4096)
+def _shared(steps: tuple[Step, ...]) -> tuple[Step, ...]:
+    """Return one copy of equal steps, which would otherwise be most of a large model's memory."""
+    return steps
 
 
 def _name(source: Any) -> str:
@@ -125,8 +157,12 @@ class _Recorder:
         return self.add("datum", len(self.data) - 1)
 
     def total(self, operands: list[float | int]) -> float | int:
-        constant = float(sum(each for each in operands if isinstance(each, float)))
-        live = [each for each in operands if not isinstance(each, float)]
+        constant, live = 0.0, []
+        for each in operands:
+            if isinstance(each, float):
+                constant += each
+            else:
+                live.append(each)
         if not live:
             return constant
         if constant:
@@ -134,10 +170,13 @@ class _Recorder:
         return live[0] if len(live) == 1 else self.add("sum", *live)
 
     def visit(self, node: Any) -> float | int:
-        if node.__class__ in native_types or not hasattr(node, "is_expression_type"):
-            return self._number(node)
+        kind = node.__class__
+        if kind is float:
+            return node
         result = self._visited.get(id(node))
         if result is None:
+            if kind in native_types or not hasattr(node, "is_expression_type"):
+                return self._number(node)
             result = self._operation(node) if node.is_expression_type() else self._leaf(node)
             self._visited[id(node)] = result
         return result
@@ -152,7 +191,7 @@ class _Recorder:
         if not node.is_numeric_type():
             raise self._unsupported(f"{node}, which is not numeric")
         leaf = self._resolve(node)
-        if node.is_variable_type() and not (isinstance(leaf, Symbol) and leaf.kind == "unknown"):
+        if node.is_variable_type() and not _is_unknown(leaf):
             self.fixed.append(node)
         if not isinstance(leaf, Symbol):
             return float(leaf)
@@ -178,7 +217,7 @@ class _Recorder:
         operands = [self.visit(argument) for argument in node.args]
         if name == "sum":
             return self.total(operands)
-        if all(isinstance(operand, float) for operand in operands):
+        if int not in map(type, operands):
             return _folded(node, operands)
         return self._live(name, node, operands)
 
