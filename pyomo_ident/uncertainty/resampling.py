@@ -58,8 +58,8 @@ class Refits:
                 "value": self.fit.values[estimates.columns],
                 "mean": estimates.mean(),
                 "std_error": estimates.std(),
-                "lower": estimates.quantile(tail),
-                "upper": estimates.quantile(1 - tail),
+                "lower": [_percentile(estimates[name], tail) for name in estimates],
+                "upper": [_percentile(estimates[name], 1 - tail) for name in estimates],
             }
         )
         # A refit stays where it starts along a tie, which would pass for a narrow spread.
@@ -89,6 +89,12 @@ class Refits:
         if len(often := self.at_bound[self.at_bound > _OFTEN * count]):
             parts = (f"{name} ({times} of {count})" for name, times in often.items())
             yield f"Refits ended on a bound, which narrows the spread, for {listing(parts)}."
+
+
+def _percentile(estimates: pd.Series, share: float) -> float:
+    """Return the (n + 1) share-th smallest, below which a further estimate falls that often."""
+    known = estimates.dropna()
+    return float(np.quantile(known, share, method="weibull")) if len(known) else np.nan
 
 
 def _refit(job: tuple[Refitter, Draw], seed: np.random.SeedSequence) -> tuple[np.ndarray, ...]:

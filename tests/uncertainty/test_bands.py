@@ -68,7 +68,7 @@ def saturation(a, b, x):
 @pytest.mark.parametrize(
     ("keywords", "formula", "box", "span", "printed"),
     [
-        (alberton.model_4(1), parabola, [(-12, 14), (-11, 14)], (-2, 2), 0.90),
+        (alberton.model_4(1), parabola, [(-30, 30), (-30, 30)], (-2, 2), 0.90),
         (alberton.model_5(), saturation, [(1.8, 4), (0, 50)], (0.5, 70), 0.75),
     ],
     ids=["model 4", "model 5"],
