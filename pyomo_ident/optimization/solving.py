@@ -1,6 +1,6 @@
 """Solving a design at the estimates, and again at other parameter values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,11 +11,12 @@ from pyomo_ident.optimization.parameter_error import ParameterSampler
 from pyomo_ident.optimization.post_optimal import Solved, scales_at
 from pyomo_ident.plugin.program import Program, Scales
 from pyomo_ident.plugin.scaled_nlp import solve_program
+from pyomo_ident.transcription.reading import guess_of
 
-_WITHIN_BOUNDS: Options = {"honor_original_bounds": "yes"}
+_FIRST: Options = {"honor_original_bounds": "yes", "max_iter": 1000}
 # Active constraints are told by their multipliers, which needs a scaled and tight solution.
 _TIGHT: Options = {
-    **_WITHIN_BOUNDS,
+    **_FIRST,
     "tol": 1e-10,
     "nlp_scaling_method": "none",
     "bound_relax_factor": 1e-10,
@@ -41,18 +42,24 @@ class Optimiser:
     options: Options
 
     @classmethod
-    def solving(cls, design: Design, options: Options) -> "Optimiser":
-        """Solve from the model's own values, and then again in the scales of that answer."""
+    def solving(cls, design: Design, start: np.ndarray | None, options: Options) -> "Optimiser":
+        """Solve from `start` or else the model's values, and again in the answer's scales."""
         program, components, values = design.program, design.components, design.values[design.slots]
-        scales = components.scales(from_suffixes=True)
-        first = {**_WITHIN_BOUNDS, **options}
-        solution = solve_program(program, values, components.values(), scales, first)
         owners = [id(variable.parent_component()) for variable in components.variables]
         groups = np.unique(owners, return_inverse=True)[1]
-        if solution.succeeded:
-            scales = scales_at(program, values, solution.x, groups)
-            solution = cls(program, design.slots, solution, scales, options).again(design.values)
-        return cls(program, design.slots, solution, scales, options)
+        guesses = np.array([guess_of(variable) for variable in components.variables])
+        attempts = [(guesses, components.scales(from_suffixes=True))]
+        if start is not None:
+            attempts.insert(0, (start, scales_at(program, values, start, groups)))
+        failures = []
+        for x, scales in attempts:
+            found = solve_program(program, values, x, scales, {**_FIRST, **options})
+            if found.succeeded:
+                scales = scales_at(program, values, found.x, groups)
+                rough = cls(program, design.slots, found, scales, options)
+                return replace(rough, solution=rough.again(design.values))
+            failures.append(cls(program, design.slots, found, scales, options))
+        return failures[0]
 
     def again(self, values: np.ndarray) -> NlpSolution:
         """Solve at other values of the vector: warm, and if that fails from the primal alone."""
