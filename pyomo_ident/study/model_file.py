@@ -3,7 +3,7 @@
 import runpy
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,28 +16,48 @@ from pyomo_ident.study.sections import Section
 
 def build_model(study: Section) -> Any:
     """Return the Pyomo model that ``model = "file.py:function"`` names."""
-    reference = study.require("model", str, 'model = "model.py:build"')
+    path, model = _defined(study, "model")
+    options = study.child("model_options").entries
+    if callable(model) and not isinstance(model, BlockData):
+        with _running(path):
+            model = model(**options)
+    elif options:
+        raise study.error("[model_options] are a function's keywords, but model names no function.")
+    if not isinstance(model, BlockData):
+        raise ModelError(
+            f"{study.entries['model']} gave {model!r:.40}. It must return the Pyomo model."
+        )
+    return model
+
+
+def function_in(section: Section, key: str) -> Callable[..., Any]:
+    """Return the function that ``key = "file.py:function"`` names."""
+    path, function = _defined(section, key)
+
+    def guarded(*arguments: Any) -> Any:
+        with _running(path):
+            return function(*arguments)
+
+    return guarded
+
+
+def _defined(section: Section, key: str) -> tuple[Path, Any]:
+    reference = section.require(key, str, f'{key} = "model.py:build"')
     file, _, name = reference.rpartition(":")
     if not (file and name.isidentifier()):
-        raise study.error(
-            f'model must name a file and a function, as in "model.py:build", not {reference!r}.'
+        raise section.error(
+            f'{key} must name a file and a function, as in "model.py:build", not {reference!r}.'
         )
-    path = study.file.parent / file
+    path = section.file.parent / file
     if not path.is_file():
-        nearby = (each.name for each in study.file.parent.glob("*.py"))
-        raise study.error(f"there is no model file {path}. {suggestion(file, nearby)}")
-    options = study.child("model_options").entries
+        nearby = (each.name for each in section.file.parent.glob("*.py"))
+        raise section.error(f"there is no file {path}. {suggestion(file, nearby)}")
     with _running(path):
         names = runpy.run_path(str(path), run_name="pyomo_ident_model")
-        found = names.get(name)
-        is_model = isinstance(found, BlockData) and not options
-        model = found(**options) if callable(found) and not is_model else found
     if name not in names:
-        functions = (key for key, each in names.items() if callable(each) and key[0] != "_")
-        raise study.error(f"{path} does not define {name!r}. {suggestion(name, functions)}")
-    if not isinstance(model, BlockData):
-        raise ModelError(f"{reference} gave {model!r:.40}. It must return the Pyomo model.")
-    return model
+        functions = (known for known, each in names.items() if callable(each) and known[0] != "_")
+        raise section.error(f"{path} does not define {name!r}. {suggestion(name, functions)}")
+    return path, names[name]
 
 
 @contextmanager

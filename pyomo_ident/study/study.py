@@ -1,23 +1,163 @@
 """A study: a problem, and the analyses that its file asks for."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+from pyomo_ident.errors import IdentError
+from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.identifiability.procedures.identification import Identification
+from pyomo_ident.parallel import resolve_seed
 from pyomo_ident.problem.problem import Problem
+from pyomo_ident.reporting.record import record_of
+from pyomo_ident.reporting.writing import write_record
+from pyomo_ident.result import Result, Section
+from pyomo_ident.study import sections
+from pyomo_ident.study.analyses import ANALYSES, MAIN_JOBS, Request, main_job, requests
 from pyomo_ident.study.declaring import PROBLEM_KEYS, problem_of
-from pyomo_ident.study.sections import read_toml
+
+_QUICK_PROFILES = 100_000  # The most of (parameters squared) x (variables) for unasked profiles.
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
+class StudyResult(Result):
+    """Everything that a study found.
+
+    Attributes
+    ----------
+    fit, identification
+        The main job's result. There is no identification if the study has an ``[estimate]`` table.
+    analyses
+        The further results, by the name of their table.
+    failures
+        The error of each analysis that could not be finished.
+    seed
+        Repeats the run.
+    """
+
+    fit: Fit
+    identification: Identification | None
+    analyses: dict[str, Result]
+    failures: dict[str, str]
+    seed: int
+    _title: str
+    _options: dict[str, Any]
+    _notes: tuple[str, ...]
+    _causes: tuple[BaseException, ...]
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write report.html, results.json and two CSV tables. Returns the page's path."""
+        record = record_of(
+            self.fit,
+            self.identification,
+            self.analyses,
+            title=self._title,
+            options=self._options,
+            seed=self.seed,
+            failures=self.failures,
+            notes=self._notes,
+        )
+        return write_record(record, Path(folder))
+
+    def _sections(self) -> Iterator[Section]:
+        yield from (self.identification or self.fit)._sections()
+        for name, result in self.analyses.items():
+            yield f"[{name}]"
+            yield from result._sections()
+        yield from (f"[{name}] FAILED: {error}" for name, error in self.failures.items())
+        yield from self._notes
+
+
 class Study:
-    """What a study file declares."""
+    """What a study file declares. `load_study` makes one.
 
-    path: Path
-    problem: Problem
+    Attributes
+    ----------
+    path, title, problem
+        The file, its `title` or else its model's name, and the `Problem` that it declares.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path) / "study.toml" if Path(path).is_dir() else Path(path)
+        keys = ["title", "seed", "workers", *PROBLEM_KEYS, *MAIN_JOBS, *ANALYSES]
+        self._file = file = sections.read_toml(self.path).allow(keys)
+        self._main, self._requests = main_job(file), list(requests(file))
+        with file.blamed():
+            resolve_seed(file.entries.get("seed"))
+        self.problem: Problem = problem_of(file)
+        name = self.problem._spec.model.name.strip("'")
+        self.title: str = file.get("title", str, self.path.stem if name == "unknown" else name)
+
+    def __repr__(self) -> str:
+        return f"<Study {self.path}: {self.problem!r}>"
+
+    def run(
+        self,
+        *,
+        seed: int | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+        progress: bool | None = None,
+    ) -> StudyResult:
+        """Run the main job and then each analysis. One that fails does not stop the others.
+
+        `seed` and `workers` replace those at the top of the file.
+        """
+        entries = self._file.entries
+        if workers is None:
+            workers = entries.get("workers", 1) if executor is None else 1
+        seed = resolve_seed(entries.get("seed") if seed is None else seed)
+        settings = {"seed": seed, "workers": workers, "executor": executor, "progress": progress}
+        main = self._main(self.problem, None, settings)
+        identification = main if isinstance(main, Identification) else None
+        fit = main.fit if identification else main
+        wanted, notes = self._with_profiles(fit)
+        analyses: dict[str, Result] = {}
+        causes: dict[str, BaseException] = {}
+        for request in wanted if identification is None or identification.complete else ():
+            try:
+                analyses[request.name] = request(self.problem, fit, settings)
+            except (IdentError, KeyboardInterrupt) as error:
+                causes[request.name] = error
+                if isinstance(error, KeyboardInterrupt):
+                    break
+        failures = {
+            each.name: str(causes.get(each.name, "")) or "The run was stopped."
+            for each in wanted
+            if each.name not in analyses
+        }
+        options = entries | {"workers": workers, "file": self.path.name}
+        return StudyResult(
+            fit,
+            identification,
+            analyses,
+            failures,
+            seed,
+            self.title,
+            options,
+            notes,
+            tuple(causes.values()),
+        )
+
+    def _with_profiles(self, fit: Fit) -> tuple[list[Request], tuple[str, ...]]:
+        """Add profiles to the analyses where they take seconds, unless the file has a word on them."""
+        if "profile" in self._file.entries or not (fit.converged and fit.estimated):
+            return self._requests, ()
+        if len(fit.estimated) ** 2 * len(fit._minimum.state.vector) > _QUICK_PROFILES:
+            return self._requests, (
+                "The intervals are linear. Profiles would take a while here: add [profile] to get them.",
+            )
+        return [
+            Request("profile", ANALYSES["profile"], self._file.child("profile")),
+            *self._requests,
+        ], ()
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
-    """Read a study file and its data, and run its model file as Python."""
-    study = read_toml(Path(path)).allow(PROBLEM_KEYS)
-    return Study(Path(path), problem_of(study))
+    """Read a study file and its data, and run its model file as Python.
+
+    Every key is checked before the model file runs. A folder stands for its study.toml.
+    """
+    return Study(path)

@@ -1,0 +1,1 @@
+"""Plots, results.json and the HTML report."""

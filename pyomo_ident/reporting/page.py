@@ -1,0 +1,175 @@
+"""The report: one HTML page with nothing to fetch, made from results.json alone."""
+
+import base64
+import io
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from importlib import resources
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyomo_ident.errors import listing
+from pyomo_ident.reporting import fit_figures, parameter_figures
+from pyomo_ident.reporting.encoding import decoded_table
+from pyomo_ident.reporting.tables import MOST_EXPERIMENTS, misfit_by_experiment
+
+_MOST_ROWS = 500
+_FIGURES = {"Profiles": parameter_figures.profiles, "Region": parameter_figures.region}
+_TITLES = {"profile": "Profiles", "sobol": "Sobol indices", "monte_carlo": "Monte Carlo refits"}
+
+
+class Block(NamedTuple):
+    """A paragraph, an image or a table."""
+
+    kind: str
+    content: Any
+
+
+def page_of(record: Mapping[str, Any]) -> str:
+    """Return the HTML. Every text passes through Jinja's escaping."""
+    import jinja2
+
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    source = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    parameters = pd.DataFrame(record["parameters"]).T.rename_axis("parameter").reset_index()
+    estimated = parameters["estimated"].astype(bool)
+    headings = {"std_error": "std error", "lower": "95% lower", "upper": "95% upper"}
+    columns = ["parameter", "value", *headings, "start", "status"]
+    return environment.from_string(source).render(
+        record=record,
+        estimated=_table(parameters[estimated][columns].rename(columns=headings)),
+        fixed=_table(parameters[~estimated][["parameter", "value", "reason"]]),
+        warnings=[each for each in record["warnings"] if each not in record["verdict"]["hidden"]],
+        sections=[*_sections(record), ("This run", _provenance(record))],
+        number=_cell,
+    )
+
+
+def _sections(record: Mapping[str, Any]) -> Iterator[tuple[str, list[Block]]]:
+    tables = {name: decoded_table(stored) for name, stored in record["tables"].items()}
+    yield from _on_the_fit(tables, record["data"]["x"])
+    yield (
+        "Ranking",
+        [
+            _text(
+                "Each score is a parameter's effect at the estimates, less what those above it can mimic."
+            ),
+            _image(parameter_figures.ranking, tables["ranking"]),
+        ],
+    )
+    if len(tables.get("sizes", ())) > 1:
+        yield (
+            "Subset size",
+            [
+                _text("The best subset found of each size. The blue point was chosen."),
+                _image(parameter_figures.sizes, tables["sizes"]),
+            ],
+        )
+    if len(tables["correlation"]) > 1:
+        yield (
+            "Correlations",
+            [
+                _text("Near 1 or -1, two estimates can make up for each other."),
+                _image(parameter_figures.correlation, tables["correlation"].iloc[:, 1:]),
+            ],
+        )
+    for name, analysis in record["analyses"].items():
+        blocks = [
+            _text(s) if isinstance(s, str) else _table(decoded_table(s))
+            for s in analysis["summary"]
+        ]
+        if "figure" in analysis and analysis["figure"]["rows"]:
+            blocks.insert(1, _image(_FIGURES[analysis["type"]], decoded_table(analysis["figure"])))
+        yield _TITLES.get(name, name.replace("_", " ").capitalize()), blocks
+    if len(steps := tables.get("steps", pd.DataFrame())):
+        shown = steps[["stage", "size", "subset", "objective", "kept", "reason"]]
+        numbered = shown.set_axis(pd.RangeIndex(1, len(shown) + 1, name="step")).reset_index()
+        yield "Steps", [_image(parameter_figures.steps, steps), _table(numbered)]
+
+
+def _on_the_fit(tables: dict[str, pd.DataFrame], x: str) -> Iterator[tuple[str, list[Block]]]:
+    measurements = tables["measurements"]
+    misfits, first = misfit_by_experiment(measurements), tables["curves"]["experiment"].iloc[0]
+    blocks = [
+        _text(
+            "Points are measured and lines predicted. Bands are the predictions' linear 95% intervals, with the fixed parameters taken as exact."
+        ),
+        _image(fit_figures.fits, measurements, tables["curves"], x),
+    ]
+    if len(misfits) > MOST_EXPERIMENTS:
+        worst = misfits.head(10).rename("root-mean-square residual / sigma").reset_index()
+        blocks += [
+            _text("Those drawn range from the worst fitted to the best. The worst are:"),
+            _table(worst),
+        ]
+    yield "Fit", blocks
+    yield (
+        "Residuals",
+        [
+            _text(
+                "If the model and sigma are right, 95% lie in the shaded range, with no pattern."
+            ),
+            _image(fit_figures.residuals, measurements, x),
+        ],
+    )
+    yield "Parity", [_image(fit_figures.parity, measurements)]
+    where = f", in experiment {first}" * (len(misfits) > 1)
+    yield (
+        "Sensitivities",
+        [
+            _text(
+                f"How far each measurement would move, to first order, if a parameter doubled{where}. Curves of one shape belong to parameters that the data cannot tell apart."
+            ),
+            _image(fit_figures.sensitivities, tables["sensitivities"], x),
+        ],
+    )
+
+
+def _provenance(record: Mapping[str, Any]) -> list[Block]:
+    facts = {name.replace("_", " "): value for name, value in record["fit"].items()}
+    facts |= {"seed": record["seed"], "SHA-256 of the data": record["data"]["sha256"]}
+    facts["versions"] = ", ".join(f"{name} {each}" for name, each in record["versions"].items())
+    return [_table(pd.DataFrame({"": list(facts), " ": map(_cell, facts.values())}))]
+
+
+def _text(text: str) -> Block:
+    return Block("text", text)
+
+
+def _table(table: pd.DataFrame) -> Block:
+    table = table.infer_objects()
+    rows = [
+        [_cell(value) for value in row] for row in table.head(_MOST_ROWS).itertuples(index=False)
+    ]
+    numeric = [dtype.kind in "fiu" for dtype in table.dtypes]
+    return Block(
+        "table", {"headings": list(table), "numeric": numeric, "rows": rows, "count": len(table)}
+    )
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if isinstance(value, list):
+        return listing(value, 12)
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
+
+
+def _image(draw: Callable[..., None], *tables: Any) -> Block:
+    """Draw an SVG whose labels stay text, so that the browser finds a font for any script."""
+    from matplotlib import rc_context, style
+    from matplotlib.figure import Figure
+
+    buffer, settings = io.BytesIO(), {"svg.fonttype": "none", "svg.hashsalt": "report"}
+    with style.context("default"), rc_context(settings), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Of missing glyphs, and of axes with nothing to scale.
+        draw(figure := Figure(), *tables)
+        figure.savefig(buffer, format="svg", dpi=130, metadata={"Date": None, "Creator": None})
+    return Block("image", base64.b64encode(buffer.getvalue()).decode())

@@ -1,0 +1,132 @@
+"""The report's plots, as functions of results.
+
+Each returns a matplotlib Figure. It draws into `figure` if one is given, and otherwise into a new
+one of pyplot's, which ``plt.show()`` and Jupyter display.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pyomo_ident.errors import OptionError, require_choice
+from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.identifiability import Ranking, SelectionCurve, rank
+from pyomo_ident.identifiability.of_model import sensitivity
+from pyomo_ident.identifiability.procedures.identification import Identification
+from pyomo_ident.reporting import fit_figures, parameter_figures, tables
+from pyomo_ident.uncertainty import Profiles, Region
+
+T = TypeVar("T")
+
+
+def plot_fit(
+    fit: Fit | Identification, *, experiments: Iterable[Any] | None = None, figure: Any = None
+) -> Any:
+    """Plot each output's measurements, its prediction, and the 95% band of the prediction.
+
+    Of many experiments six are drawn, from the worst fitted to the best, unless some are named.
+    """
+    fit = fit_of(fit)
+    measurements = tables.measurement_table(fit)
+    curves = tables.curve_table(fit, measurements, _experiments(measurements, experiments))
+    return _drawn(figure, fit_figures.fits, measurements, curves, tables.abscissa(fit)[0])
+
+
+def plot_residuals(fit: Fit | Identification, *, figure: Any = None) -> Any:
+    """Plot (measured - predicted) / sigma, with the range from -2 to 2 shaded."""
+    fit = fit_of(fit)
+    return _drawn(
+        figure, fit_figures.residuals, tables.measurement_table(fit), tables.abscissa(fit)[0]
+    )
+
+
+def plot_parity(fit: Fit | Identification, *, figure: Any = None) -> Any:
+    """Plot measured against predicted values."""
+    return _drawn(figure, fit_figures.parity, tables.measurement_table(fit_of(fit)))
+
+
+def plot_sensitivities(
+    fit: Fit | Identification, parameters: Any = None, *, experiment: Any = None, figure: Any = None
+) -> Any:
+    """Plot one experiment's "noise" sensitivities, by default to the first eight of the ranking."""
+    fit = fit_of(fit)
+    found, space = sensitivity(fit), fit._estimator.space
+    names = rank(found).order[: tables.MOST_LINES]
+    if parameters is not None:
+        names = [space.names[position] for position in space.positions(parameters)]
+    label = _experiments(tables.measurement_table(fit), experiment)[0]
+    x_label, x = tables.abscissa(fit)
+    return _drawn(
+        figure, fit_figures.sensitivities, tables.sensitivity_table(found, x, names, label), x_label
+    )
+
+
+def plot_ranking(ranking: Ranking, *, figure: Any = None) -> Any:
+    """Plot a ranking's scores, with the method's own subset in colour."""
+    table = tables.ranking_table(_required(ranking, Ranking), ranking.subset)
+    return _drawn(figure, parameter_figures.ranking, table)
+
+
+def plot_sizes(result: Identification | SelectionCurve, *, figure: Any = None) -> Any:
+    """Plot the objective and the size criterion, or a selection's value, against subset size."""
+    if isinstance(result, SelectionCurve):
+        values = result.table["value"].replace([np.inf, -np.inf], np.nan).rename(result.criterion)
+        table = values.rename_axis("size").reset_index().assign(chosen=False)
+    else:
+        table = tables.size_table(_required(result, Identification))
+    return _drawn(figure, parameter_figures.sizes, table)
+
+
+def plot_steps(result: Identification, *, figure: Any = None) -> Any:
+    """Plot the objective of each subset that a procedure tried."""
+    return _drawn(figure, parameter_figures.steps, _required(result, Identification).steps)
+
+
+def plot_correlation(fit: Fit | Identification, *, figure: Any = None) -> Any:
+    """Plot the correlations of the estimates."""
+    fit = fit_of(fit)
+    if not fit.estimated:
+        raise OptionError("No parameter was estimated, so there are no correlations to plot.")
+    return _drawn(figure, parameter_figures.correlation, fit.correlation)
+
+
+def plot_profiles(profiles: Profiles, *, figure: Any = None) -> Any:
+    """Plot each profile, with the threshold at which its interval ends."""
+    table = tables.profile_table(_required(profiles, Profiles))
+    return _drawn(figure, parameter_figures.profiles, table)
+
+
+def plot_region(region: Region, *, figure: Any = None) -> Any:
+    """Plot a pair's likelihood region beside its linear ellipse."""
+    return _drawn(figure, parameter_figures.region, tables.region_table(_required(region, Region)))
+
+
+def fit_of(result: Fit | Identification) -> Fit:
+    """Return a fit, or the fit of an identification."""
+    return result.fit if isinstance(result, Identification) else _required(result, Fit)
+
+
+def _required(result: Any, kind: type[T]) -> T:
+    if not isinstance(result, kind):
+        raise OptionError(f"Expected a pyomo_ident.{kind.__name__}, not {type(result).__name__}.")
+    return result
+
+
+def _experiments(measurements: Any, wanted: Any) -> list[str]:
+    if wanted is None:
+        return tables.shown_experiments(measurements)
+    many = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+    labels = [str(label) for label in (wanted if many else [wanted])]
+    for label in labels or [""]:
+        require_choice("experiment", label, list(measurements["experiment"].unique()))
+    return labels
+
+
+def _drawn(figure: Any, draw: Callable[..., None], *arguments: Any) -> Any:
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    draw(figure, *arguments)
+    return figure

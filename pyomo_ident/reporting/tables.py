@@ -1,0 +1,132 @@
+"""The flat tables that plots are drawn from, and that results.json keeps."""
+
+import numpy as np
+import pandas as pd
+
+from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.identifiability.procedures.identification import Identification
+from pyomo_ident.identifiability.rankings import Ranking
+from pyomo_ident.identifiability.sensitivity import Sensitivity
+from pyomo_ident.problem.problem import specification
+from pyomo_ident.uncertainty import Profiles, Region, prediction_bands
+
+MOST_EXPERIMENTS = 6
+MOST_LINES = 8
+_CURVE_POINTS = 150
+
+
+def parameter_table(fit: Fit) -> pd.DataFrame:
+    """Return every parameter with its status, its start and, if estimated, its 95% interval."""
+    table = fit.values.to_frame("value").rename_axis("parameter")
+    table["std_error"] = fit.std_errors
+    table[["lower", "upper"]] = fit.intervals().reindex(table.index)
+    table["start"] = fit.problem.parameters["start"]
+    status = dict.fromkeys(fit.estimated, "estimated") | dict.fromkeys(fit.at_bound, "at bound")
+    status |= dict.fromkeys(fit.undetermined, "undetermined")
+    return table.assign(status=[status.get(name, "fixed") for name in table.index])
+
+
+def abscissa(fit: Fit) -> tuple[str, np.ndarray]:
+    """Return what to plot each measurement against: time, the one input that varies, or its row."""
+    cells = specification(fit.problem).measurements
+    if cells.time is not None:
+        return str(cells.time), cells.times[cells.rows]
+    inputs = cells.input_values[cells.rows]
+    varying = np.flatnonzero((inputs != inputs[0]).any(axis=0))
+    if len(varying) == 1:
+        return str(cells.inputs[varying[0]]), inputs[:, varying[0]]
+    return "row", cells.rows + 1.0
+
+
+def measurement_table(fit: Fit) -> pd.DataFrame:
+    """Return each measurement with its prediction, the 95% band of that, and its misfit in sigmas."""
+    point, index = fit._minimum.point, fit.residuals.index
+    predicted, slopes = point.state.best, point.state.derivatives[:, point.free]
+    variances = np.einsum("ij,ij->i", slopes @ fit._covariance.generalised, slopes)
+    spread = fit._covariance.quantile(0.95) * np.sqrt(variances.clip(min=0))
+    with np.errstate(all="ignore"):
+        misfit = -point.objective.errors(predicted) / fit.sigma.to_numpy()
+    columns = {name: index.get_level_values(name).map(str) for name in ("experiment", "output")}
+    return pd.DataFrame(
+        columns
+        | {"x": abscissa(fit)[1], "measured": point.objective.observed, "predicted": predicted}
+        | {"lower": predicted - spread, "upper": predicted + spread, "misfit": misfit}
+    )
+
+
+def misfit_by_experiment(measurements: pd.DataFrame) -> pd.Series:
+    """Return the root-mean-square misfit of each experiment, worst first."""
+    squares = (measurements["misfit"] ** 2).groupby(measurements["experiment"], sort=False)
+    return np.sqrt(squares.mean()).sort_values(ascending=False, kind="stable")
+
+
+def shown_experiments(measurements: pd.DataFrame) -> list[str]:
+    """Return the experiments to draw: all of a few, or else a range from the worst to the best."""
+    ranked = misfit_by_experiment(measurements).index
+    chosen = ranked[np.linspace(0, len(ranked) - 1, MOST_EXPERIMENTS).round().astype(int)]
+    return [label for label in measurements["experiment"].unique() if label in chosen]
+
+
+def curve_table(fit: Fit, measurements: pd.DataFrame, experiments: list[str]) -> pd.DataFrame:
+    """Return predictions and bands between the samples too, where that takes one cheap solve."""
+    spec, columns = specification(fit.problem), ["predicted", "lower", "upper"]
+    cells = spec.measurements
+    if fit.route != "stencil" or spec.time is None:
+        shown = measurements[measurements["experiment"].isin(experiments)]
+        return shown[["experiment", "output", "x", *columns]].reset_index(drop=True)
+    key, start = cells.table.experiment, spec.time.find(spec.model).first()
+    parts = []
+    for number, label in enumerate(cells.experiments):
+        if str(label) in experiments:
+            end = measurements["x"][measurements["experiment"] == str(label)].max()
+            grid = pd.DataFrame({cells.time: np.linspace(start, end, _CURVE_POINTS)})
+            rows = cells.table.frame[(cells.experiment_of_row == number) & (cells.times >= start)]
+            parts += [rows, grid if key is None else grid.assign(**{key: label})]
+    bands = prediction_bands(fit, pd.concat(parts, ignore_index=True), progress=False).table
+    table = bands.reset_index().rename(columns={"time": "x", "value": "predicted"})
+    table = table.astype({"experiment": str, "output": str})
+    return table[["experiment", "output", "x", *columns]].drop_duplicates(
+        ["experiment", "output", "x"], ignore_index=True
+    )
+
+
+def sensitivity_table(
+    found: Sensitivity, x: np.ndarray, names: list[str], experiment: str
+) -> pd.DataFrame:
+    """Return one experiment's sensitivities to some parameters, one row a value."""
+    matrix = found.matrix.iloc[: len(x)]  # The priors' rows come last.
+    own = matrix.index.get_level_values("experiment").map(str) == experiment
+    labels = {"output": matrix.index.get_level_values("output")[own].map(str), "x": x[own]}
+    parts = [
+        pd.DataFrame(labels | {"parameter": n, "value": matrix[n].to_numpy()[own]}) for n in names
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def ranking_table(ranking: Ranking, chosen: list[str]) -> pd.DataFrame:
+    order = ranking.order
+    scores = np.asarray(ranking.scores, dtype=float)
+    return pd.DataFrame({"parameter": order, "score": scores, "chosen": np.isin(order, chosen)})
+
+
+def size_table(result: Identification) -> pd.DataFrame:
+    table = result.sizes[["objective", "criterion", "chosen"]].rename_axis("size").reset_index()
+    return table.rename(columns={"criterion": f"{result.size_rule} criterion (lowest wins)"})
+
+
+def profile_table(profiles: Profiles) -> pd.DataFrame:
+    curves = profiles.curves[["parameter", "value", "rise"]].reset_index(drop=True)
+    verdicts = curves["parameter"].map(profiles.verdicts)
+    return curves.assign(threshold=profiles.threshold, verdict=verdicts)
+
+
+def region_table(region: Region) -> pd.DataFrame:
+    """Return the outlines' vertices. The last two columns are named after the parameters."""
+    parts = [("likelihood", polygon) for _, polygon in region.boundary.groupby(level=0)]
+    parts += [("linear", region.ellipse), ("minimum", region.minima)]
+    rows = [
+        (kind, number, *vertex)
+        for number, (kind, vertices) in enumerate(parts)
+        for vertex in vertices[list(region.names)].to_numpy().tolist()
+    ]
+    return pd.DataFrame(rows, columns=["kind of outline", "number of outline", *region.names])

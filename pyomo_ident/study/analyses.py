@@ -1,0 +1,119 @@
+"""The analyses that a study file can ask for. A table's keys are its function's keywords."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo_ident import identifiability, uncertainty
+from pyomo_ident.estimation.estimate import estimate
+from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.identifiability.of_model import sensitivity
+from pyomo_ident.identifiability.procedures.identify import identify
+from pyomo_ident.optimization.optimize import optimize
+from pyomo_ident.problem.declarations import Output
+from pyomo_ident.problem.problem import Problem
+from pyomo_ident.study.model_file import build_model, function_in
+from pyomo_ident.study.sections import Section
+
+MAIN_JOBS: dict[str, Callable[..., Any]] = {"identify": identify, "estimate": estimate}
+
+# What each takes first: the problem, the main job's fit, or the sensitivity at that fit.
+_OF_PROBLEM: list[Callable[..., Any]] = []
+_OF_FIT: list[Callable[..., Any]] = [
+    uncertainty.profile,
+    uncertainty.region,
+    uncertainty.bootstrap,
+    uncertainty.monte_carlo,
+    uncertainty.prediction_bands,
+    uncertainty.hidden_shares,
+    uncertainty.rank_candidates,
+    uncertainty.sobol,
+    optimize,
+]
+_OF_SENSITIVITY: list[Callable[..., Any]] = [
+    identifiability.rank,
+    identifiability.select,
+    identifiability.selection_curve,
+    identifiability.largest_subset,
+    identifiability.subset_table,
+    identifiability.compare_rankings,
+]
+ANALYSES = {each.__name__: each for each in (sensitivity, *_OF_SENSITIVITY, *_OF_FIT, *_OF_PROBLEM)}
+
+_OF_THE_RUN = ("executor", "progress")
+_PATHS = ("data", "checkpoint")
+
+
+@dataclass(frozen=True)
+class Request:
+    """One table of a study file, as a call that is still to be made."""
+
+    name: str
+    function: Callable[..., Any]
+    section: Section
+
+    def __post_init__(self) -> None:
+        _, *parameters = inspect.signature(self.function).parameters.values()
+        keys = [each.name for each in parameters if each.name not in _OF_THE_RUN]
+        self.section.allow(keys + ["scaling"] * (self.function in _OF_SENSITIVITY))
+        for each in parameters:
+            if each.default is each.empty:
+                self.section.require(each.name, object, f"{each.name} = ...")
+
+    def __call__(self, problem: Problem, fit: Fit | None, settings: Mapping[str, Any]) -> Any:
+        """Make the call. `settings` hold for every function that takes them."""
+        taken, options = inspect.signature(self.function).parameters, dict(self._options())
+        shared = {key: value for key, value in settings.items() if key in taken}
+        if self.function is estimate and "search" not in options:
+            shared = {}
+        if shared.get("executor") is not None:
+            options.pop("workers", None)
+        subject: Any = problem if fit is None or self.function in _OF_PROBLEM else fit
+        with self.section.blamed():
+            if self.function in _OF_SENSITIVITY:
+                subject = sensitivity(subject, options.pop("scaling", "noise"))
+            return self.function(subject, **shared | options)
+
+    def _options(self) -> Iterator[tuple[str, Any]]:
+        section = self.section
+        for key, value in section.entries.items():
+            if key in _PATHS:
+                value = section.file.parent / section.get(key, str)
+            elif key == "model":
+                value = build_model(section)
+            elif key == "constraints":
+                value = function_in(section, key)
+            elif key == "outputs":
+                value = dict(_outputs(section.child(key)))
+            yield key, value
+
+
+def _outputs(outputs: Section) -> Iterator[tuple[str, Any]]:
+    for label, entry in outputs.entries.items():
+        if not isinstance(entry, str):
+            section = outputs.child(label).allow(["model", "sigma"])
+            entry = Output(
+                section.require("model", str, 'model = "cc"'), section.entries.get("sigma")
+            )
+        yield label, entry
+
+
+def main_job(study: Section) -> Request:
+    """Return `identify`, unless the study asks for a plain `estimate`."""
+    names = [name for name in MAIN_JOBS if name in study.entries] or ["identify"]
+    if len(names) > 1:
+        raise study.error("[identify] chooses a subset and [estimate] takes one. Keep one of them.")
+    return Request(names[0], MAIN_JOBS[names[0]], study.child(names[0]))
+
+
+def requests(study: Section) -> Iterator[Request]:
+    """Yield the further analyses, in the order of the file. ``[[name]]`` repeats one."""
+    for name, entry in study.entries.items():
+        if name in ANALYSES and entry is not False:
+            tables = entry if isinstance(entry, list) else [{} if entry is True else entry]
+            for number, table in enumerate(tables, 1):
+                section = Section({name: table}, study.file).child(name)
+                yield Request(
+                    f"{name} {number}" if len(tables) > 1 else name, ANALYSES[name], section
+                )
