@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from pyomo_ident.errors import listing
 from pyomo_ident.estimation.covariance import Covariance
+from pyomo_ident.estimation.objective import Objective
 from pyomo_ident.estimation.point import Point
 from pyomo_ident.identifiability.columns import TOLERANCE
 from pyomo_ident.identifiability.dependencies import find_dependencies
@@ -14,6 +16,8 @@ from pyomo_ident.transcription.route import Route
 from pyomo_ident.transcription.system import State
 
 _COARSE = 10  # A mesh is called coarse at this many times its tolerance.
+_OUTLYING = 3.5
+_FEW = 5
 
 
 def mesh_error(route: Route, state: State, noise: np.ndarray) -> float:
@@ -74,6 +78,44 @@ def _on_bounds(point: Point, covariance: Covariance) -> Iterator[str]:
         )
 
 
+def is_noise_given(objective: Objective) -> bool:
+    """Whether the objective is chi-square if the model is right."""
+    weighting = objective.weighting
+    if weighting is not None and (weighting.count or weighting.loss or weighting.plan.replicated):
+        return False
+    return not objective.unweighted.any()
+
+
+def on_weights(point: Point, cells: pd.Index) -> Iterator[str]:
+    """Name what a robust loss set aside, and say if a sigma rests on very few replicates."""
+    objective, weighting = point.objective, point.objective.weighting
+    if weighting is None:
+        return
+    if weighting.loss is not None:
+        scale = np.where(objective.unweighted, weighting.common, 1.0)
+        distance = np.abs(objective.whitened(point.state.best)) / scale
+        if count := int((distance > _OUTLYING).sum()):
+            yield (
+                f"The loss gave little weight to {count} of {len(cells)} measurements, which lie "
+                f"more than {_OUTLYING} sigma from the fit: "
+                f"{listing((place_of(cells, n) for n in np.argsort(-distance)[:count]), 5)}."
+            )
+    freedoms = [freedom for _, freedom in weighting.plan.replicated]
+    if len(freedoms) > 1 and min(freedoms) < _FEW:
+        yield (
+            f"A sigma from replicates has only {min(freedoms)} degrees of freedom, so the "
+            "weights are erratic and the standard errors may be too small. Pool the replicates, "
+            "or use EstimatedNoise() or LinearNoise()."
+        )
+
+
+def place_of(cells: pd.Index, number: int) -> str:
+    """Describe where one measurement was made."""
+    experiment, where, output = cells[number]
+    several = cells.get_level_values(0).nunique() > 1
+    return f"{output} at {cells.names[1]} {where:g}{f' of experiment {experiment}' * several}"
+
+
 def _on_noise(point: Point, covariance: Covariance) -> Iterator[str]:
     unweighted, freedom = point.objective.unweighted, covariance.degrees_of_freedom
     if covariance.variance_freedom <= 0:
@@ -87,7 +129,7 @@ def _on_noise(point: Point, covariance: Covariance) -> Iterator[str]:
             f"their residuals suggest {np.sqrt(covariance.variance):.3g}. The standard errors "
             "allow for that, but a sigma for each output would use the data better."
         )
-    elif not unweighted.any() and freedom > 0:
+    elif is_noise_given(point.objective) and freedom > 0:
         squares = float(np.sum(point.residuals[: len(unweighted)] ** 2))
         if special.chdtrc(freedom, squares) < 1e-3:
             yield (

@@ -8,6 +8,7 @@ from scipy import special
 from ident_solvers.least_squares import LinearModel
 from pyomo_ident.errors import OptionError
 from pyomo_ident.estimation.point import Point
+from pyomo_ident.estimation.uncertain_weights import UncertainWeights
 from pyomo_ident.identifiability import columns
 from pyomo_ident.problem.declarations import is_number
 
@@ -31,9 +32,13 @@ class Covariance:
     degrees_of_freedom
         The measurements, less the directions that they determine.
     variance_freedom
-        The degrees of freedom of `variance`: infinite where every sigma is known.
+        The degrees of freedom of the estimated noise: infinite where every sigma is known.
     unit
         The variance of one residual of the objective.
+    leverage
+        The share of each measurement's error that its own prediction follows.
+    variances
+        Of each measurement's residual in the objective.
     """
 
     generalised: np.ndarray
@@ -44,6 +49,11 @@ class Covariance:
     degrees_of_freedom: int
     variance_freedom: float
     unit: float
+    leverage: np.ndarray
+    variances: np.ndarray
+    _directions: np.ndarray
+    _middle: np.ndarray
+    """The covariance of the combinations ``_directions @ p``."""
 
     @classmethod
     def at(cls, point: Point) -> "Covariance":
@@ -60,24 +70,54 @@ class Covariance:
         outside = np.linalg.norm(np.eye(len(lengths)) - right.T @ right, axis=0)
 
         count, unweighted = len(objective.observed), np.flatnonzero(objective.unweighted)
+        used = objective.used
         variance, freedom = 1.0, np.inf
         if len(unweighted):
-            freedom = round(len(unweighted) - float(np.sum(left[unweighted] ** 2)), 9)
+            freedom = round(int(used[unweighted].sum()) - float(np.sum(left[unweighted] ** 2)), 9)
             squares = float(np.sum(point.residuals[unweighted] ** 2))
             variance = squares / freedom if freedom > 0 else np.nan
         variances = np.where(np.arange(len(left)) < count, 1.0, objective.prior_weight**2)
         variances[unweighted] = variance
         factor = right.T / weights / lengths[:, None]
+        unit, excess = variance if len(unweighted) == count else 1.0, np.zeros((rank, rank))
+        if objective.weighting is not None:
+            doubts = UncertainWeights(point, left, variances)
+            variances, freedom = doubts.variances, min(freedom, doubts.freedom(factor))
+            variance = float(variances[unweighted[0]]) if len(unweighted) else 1.0
+            excess = doubts.excess() * np.mean(variances[:count])
+        middle = left.T * variances @ left + excess
+        if objective.weighting is not None and len(unweighted) in (0, count):
+            unit = float(np.trace(middle) / rank if rank else np.mean(variances[:count]))
         return cls(
-            factor @ (left.T * variances @ left) @ factor.T,
+            factor @ middle @ factor.T,
             at_bound,
             (outside > _IN_NULL_SPACE) & ~at_bound,
             rank,
             variance,
-            count - round(float(np.sum(left[:count] ** 2))),
+            int(used.sum()) - round(float(np.sum(left[:count] ** 2))),
             freedom,
-            variance if len(unweighted) == count else 1.0,
+            unit,
+            np.sum(left[:count] ** 2, axis=1),
+            variances[:count],
+            weights[:, None] * right * lengths * jacobian.any(axis=0),
+            middle,
         )
+
+    def information_root(self) -> np.ndarray:
+        """Return P such that P'P is the information, with a row for each determined direction."""
+        if not self.unit > 0:  # The fit is exact, and only the information's shape is known.
+            return self._directions
+        return np.linalg.solve(np.linalg.cholesky(self._middle), self._directions)
+
+    def determines(self, gradients: np.ndarray, accuracy: float = _IN_NULL_SPACE) -> np.ndarray:
+        """Return for each row whether a function with that gradient is fixed by the data."""
+        lengths = columns.lengths(self._directions)
+        seen, gradients = lengths > 0, gradients * ~self.at_bound
+        basis = np.linalg.qr((self._directions[:, seen] / lengths[seen]).T)[0]
+        scaled = gradients[:, seen] / lengths[seen]
+        outside = np.linalg.norm(scaled - scaled @ basis @ basis.T, axis=1)
+        inside = outside <= accuracy * np.linalg.norm(scaled, axis=1)
+        return inside & ~gradients[:, ~seen].any(axis=1)
 
     @property
     def matrix(self) -> np.ndarray:

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_ident.errors import OptionError, listing
 from pyomo_ident.estimation import caveats
 from pyomo_ident.estimation.covariance import Covariance
 from pyomo_ident.estimation.estimator import Estimator, Minimum
+from pyomo_ident.estimation.likelihood import log_likelihood
 from pyomo_ident.estimation.search_result import Search
 from pyomo_ident.estimation.simulation import predicted_table
+from pyomo_ident.problem.priors import Prior
 from pyomo_ident.problem.problem import Problem, specification
 from pyomo_ident.problem.writing import write_values
 from pyomo_ident.result import Result, Section
@@ -34,7 +37,7 @@ class Fit(Result):
     covariance
         s^2 inv(S'S), for the sensitivities S = (dy/dp) / sigma of the estimated parameters, with
         the priors' precision added. s^2 is 1 where sigma is given, and otherwise the objective
-        over the degrees of freedom.
+        over the degrees of freedom. It is wider where the weights were estimated too.
     at_bound
         The estimated parameters that ended on a bound. Their standard errors are NaN.
     undetermined
@@ -42,7 +45,8 @@ class Fit(Result):
     residuals
         Measured minus predicted, by experiment, time (or row) and output.
     sigma
-        The standard deviation of each measurement, as given or as estimated.
+        The standard deviation of each measurement, as given or as estimated. On a log scale it
+        is that of the logarithm, times the prediction.
     degrees_of_freedom
         The number of measurements, less the parameters that they determine.
     mesh_error
@@ -86,6 +90,54 @@ class Fit(Result):
         errors = self.std_errors.to_numpy()
         with np.errstate(all="ignore"):
             return (self.covariance / errors / errors[:, None]).clip(-1, 1)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log of the measurements' density, with an unknown sigma at its most likely value."""
+        return log_likelihood(self._minimum.point)
+
+    @property
+    def noise(self) -> pd.DataFrame:
+        """By output: `relative` and `absolute` of sigma = relative |y| + absolute, and `log`.
+
+        On a log scale `absolute` is the sigma of log(y). Both are NaN where sigma follows no such
+        law, as when it comes from a column.
+        """
+        objective, cells = self._minimum.point.objective, self._estimator.measurements
+        sigma = np.where(objective.unweighted, self.sigma, objective.sigma)
+        frame = pd.DataFrame({"sigma": sigma, "log": objective.log})
+        outputs = frame.groupby(self.residuals.index.get_level_values("output"))
+        constant = outputs["sigma"].max().where(outputs["sigma"].nunique() == 1)
+        table = pd.DataFrame({"relative": 0 * constant, "absolute": constant})
+        if objective.weighting is not None:
+            table.update(objective.weighting.table())
+        measured = [name for name in cells.outputs if name in table.index]
+        return table.assign(log=outputs["log"].any()).loc[measured]
+
+    @property
+    def noise_correlation(self) -> pd.DataFrame:
+        """The correlation of the outputs' errors within a row, as given or as estimated."""
+        weighting = self._minimum.point.objective.weighting
+        names = list(self._estimator.measurements.outputs)
+        matrix = weighting.correlation.copy() if weighting else np.eye(len(names))
+        return pd.DataFrame(matrix, names, names)
+
+    def as_prior(self) -> Prior:
+        """Return what this fit has learnt, as the prior of a problem with other data.
+
+        Tied parameters pass on only the combination that is determined. Those that the next
+        problem lacks are integrated out.
+        """
+        if not (self.converged and self._covariance.rank and self._covariance.unit > 0):
+            raise OptionError(
+                "Only a fit that converged, with standard errors, can be a prior. See its warnings."
+            )
+        notes = [
+            f"In the fit that is the prior, {listing(self.at_bound)} was at a bound. That has no "
+            "prior here, and the others' prior is for it held there."
+        ] * bool(self.at_bound)
+        root, observed = self._covariance.information_root(), self._minimum.point.objective.observed
+        return Prior._learnt(self.values[self.estimated], root, observed, notes)
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Return the linear confidence intervals, as the columns `lower` and `upper`.
@@ -136,11 +188,25 @@ class Fit(Result):
         )
         if self.estimated:
             yield self._table()
+        if (weighting := self._minimum.point.objective.weighting) is not None:
+            loss = f", with the {weighting.plan.loss.name} loss" if weighting.plan.loss else ""
+            yield f"Noise, as sigma = relative |y| + absolute{loss}:"
+            yield self.noise
+            if len(weighting.plan.correlated):
+                yield "Its estimated correlation:"
+                yield self.noise_correlation
         error = f" Mesh error: {self.mesh_error:.1g} of the noise." * (self.mesh_error > 0)
         yield f"Solver: {self.solver}, {self.iterations} iterations, {self.route} route.{error}"
         if self.search is not None:
             yield self.search._headline()
         yield from self.warnings
+
+
+def require_fit(fit: object) -> None:
+    """Raise `OptionError` unless `fit` is a `Fit`."""
+    if not isinstance(fit, Fit):
+        mend = "its .fit" if isinstance(getattr(fit, "fit", None), Fit) else "estimate(problem)"
+        raise OptionError(f"Expected a Fit, not {type(fit).__name__}. Pass {mend}.")
 
 
 def fit_from(problem: Problem, estimator: Estimator, minimum: Minimum) -> Fit:
@@ -155,12 +221,14 @@ def fit_from(problem: Problem, estimator: Estimator, minimum: Minimum) -> Fit:
     failure = ["The fit did not converge, so its values and errors may be wrong."] * (
         not minimum.converged
     )
-    sigma = np.where(objective.unweighted, np.sqrt(covariance.variance), objective.sigma)
+    robust = objective.weighting if objective.trust is not None else None
+    common = robust.common if robust else np.sqrt(covariance.variance)
+    sigma = np.where(objective.unweighted, common, objective.sigma) / objective.slopes(predictions)
     return Fit(
         problem=problem,
         values=pd.Series(point.values.copy(), list(names), name="value"),
         estimated=list(estimated),
-        objective=float(np.sum(point.residuals[: len(predictions)] ** 2)),
+        objective=float(np.sum(objective.whitened(predictions) ** 2)),
         converged=bool(minimum.converged),
         covariance=pd.DataFrame(covariance.matrix, list(estimated), list(estimated)),
         at_bound=list(estimated[covariance.at_bound]),
@@ -176,6 +244,8 @@ def fit_from(problem: Problem, estimator: Estimator, minimum: Minimum) -> Fit:
             *failure,
             *minimum.notes,
             *caveats.on_covariance(point, covariance),
+            *caveats.on_weights(point, measurements.index),
+            *point.space.prior_notes,
             *caveats.on_mesh(error, estimator.mesh.tolerance),
             *estimator.route.notes,
             *measurements.table.notes,

@@ -9,16 +9,20 @@ _RESOLUTION = 1e-6  # Fits closer than this share of the data's size are all exa
 
 def log_likelihood(point: Point, resolution: float = 0.0) -> float:
     """Return the log of the density of the measurements, in their own units."""
-    objective = point.objective
-    unweighted = objective.unweighted
-    squares = point.residuals[: len(unweighted)] ** 2
-    total = squares[~unweighted].sum() + len(squares) * np.log(2 * np.pi)
-    total -= 2 * np.log(objective.whitening.diagonal()).sum()
-    if unweighted.any():
+    objective, weighting = point.objective, point.objective.weighting
+    z, unweighted = objective.whitened(point.state.best), objective.unweighted
+    loss, common = None if weighting is None else weighting.loss, 1.0
+    if weighting is not None and loss is not None:
+        common = weighting.common
+    elif unweighted.any():
         least = resolution**2 * np.mean(objective.observed[unweighted] ** 2)
-        variance = max(squares[unweighted].mean(), least, np.finfo(float).tiny)
-        total += unweighted.sum() * (1 + np.log(variance))
-    return float(-total / 2)
+        common = np.sqrt(max(np.mean(z[unweighted] ** 2), least, np.finfo(float).tiny))
+    scales = np.where(unweighted, common, 1.0)
+    z = z / scales
+    densities = -(z**2 + np.log(2 * np.pi)) / 2 if loss is None else loss.log_density(z)
+    # dz/d(observed) is triangular, so its diagonal gives the change of variables.
+    slopes = objective.whitening.diagonal() * objective.slopes(objective.observed) / scales
+    return float(np.sum(densities + np.log(slopes)))
 
 
 def deviance(point: Point) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ident.errors import DataError, listing
+from pyomo_ident.estimation.weighting import Weighting
 from pyomo_ident.problem.specification import Specification
 
 
@@ -28,6 +29,10 @@ class Objective:
         P and q, of which each row has a standard deviation of 1.
     prior_weight
         Multiplies both, to put them in the units of data that is unweighted.
+    weighting
+        The noise model that gave W and `sigma`, unless they were simply given.
+    trust
+        The factor, from 0 to 1, by which a robust loss multiplies each square.
     """
 
     observed: np.ndarray
@@ -38,6 +43,8 @@ class Objective:
     prior_rows: np.ndarray
     prior_targets: np.ndarray
     prior_weight: float = 1.0
+    weighting: Weighting | None = None
+    trust: np.ndarray | None = None
 
     @classmethod
     def of(cls, spec: Specification) -> "Objective":
@@ -45,20 +52,34 @@ class Objective:
         measurements, space = spec.measurements, spec.parameters
         if not len(measurements.observed):
             raise DataError(f"There is no measurement of {listing(measurements.outputs)} to fit.")
-        unweighted = np.isnan(measurements.sigma)
-        sigma = np.where(unweighted, 1.0, measurements.sigma)
-        informed = np.flatnonzero(~np.isnan(space.prior_sd))
-        rows = np.zeros((len(informed), len(space.names)))
-        rows[np.arange(len(informed)), informed] = 1 / space.prior_sd[informed]
-        return cls(
-            measurements.observed,
-            np.zeros(len(sigma), dtype=bool),
-            sparse.diags_array(1 / sigma, format="csr"),
-            sigma,
-            unweighted,
-            rows,
-            (space.prior_mean / space.prior_sd)[informed],
+        observed, plan = measurements.observed, measurements.noise
+        priors, sigma = (space.prior_rows, space.prior_targets), measurements.sigma
+        if plan is None:
+            weighting, log = None, np.zeros(len(sigma), dtype=bool)
+        else:
+            weighting, log = Weighting.first(plan), plan.log[measurements.columns]
+            sigma = weighting.sigma(sigma, observed, observed)
+        unweighted, sigma = np.isnan(sigma), np.nan_to_num(sigma, nan=1.0)
+        whitening = (
+            weighting.whitening(sigma) if weighting else sparse.diags_array(1 / sigma, format="csr")
         )
+        return cls(observed, log, whitening, sigma, unweighted, *priors, weighting=weighting)
+
+    @cached_property
+    def weights(self) -> sparse.csr_array:
+        """W, with each row scaled down as far as a robust loss distrusts it."""
+        if self.trust is None:
+            return self.whitening
+        return (sparse.diags_array(np.sqrt(self.trust)) @ self.whitening).tocsr()
+
+    @cached_property
+    def used(self) -> np.ndarray:
+        """Which cells count: one is left out by a row of zeros in W."""
+        return self.whitening.diagonal() != 0
+
+    def whitened(self, predictions: np.ndarray) -> np.ndarray:
+        """Return W (g(y) - g(observed)), with the outliers at their full size."""
+        return self.whitening @ self.errors(predictions)
 
     @np.errstate(all="ignore")
     def errors(self, predictions: np.ndarray) -> np.ndarray:
@@ -70,7 +91,7 @@ class Objective:
 
     def residuals(self, values: np.ndarray, predictions: np.ndarray) -> np.ndarray:
         """Return what is squared: the data's rows, then the priors'. Takes populations too."""
-        of_data = (self.whitening @ self.errors(predictions).T).T
+        of_data = (self.weights @ self.errors(predictions).T).T
         of_priors = self.prior_weight * (values @ self.prior_rows.T - self.prior_targets)
         return np.concatenate([of_data, of_priors], axis=-1)
 
@@ -85,13 +106,13 @@ class Objective:
 
     def jacobian(self, predictions: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
         """Return the derivatives of `residuals` in every parameter, given dy/dp."""
-        of_data = self.whitening @ (self.slopes(predictions)[:, None] * derivatives)
+        of_data = self.weights @ (self.slopes(predictions)[:, None] * derivatives)
         return np.vstack([of_data, self.prior_weight * self.prior_rows])
 
     @cached_property
     def precision(self) -> sparse.csr_array:
         """W'W."""
-        return (self.whitening.T @ self.whitening).tocsr()
+        return (self.weights.T @ self.weights).tocsr()
 
     def gradient(self, predictions: np.ndarray) -> np.ndarray:
         """Return dJ/dy."""

@@ -1,16 +1,20 @@
 """Estimating with weights that depend on the fit, by minimising again until they settle."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
+from pyomo_ident.errors import DataError
 from pyomo_ident.estimation.covariance import Covariance
 from pyomo_ident.estimation.estimator import Effort, Estimator, Minimum
 from pyomo_ident.estimation.objective import Objective
+from pyomo_ident.estimation.point import Point
 from pyomo_ident.transcription.system import State
 
-_MOST_PASSES = 100
-_SETTLED = 1e-8
+_MOST_PASSES = 300
+_SETTLED, _PRIOR_SETTLED = 1e-6, 1e-8
 
 
 def minimise_reweighted(
@@ -21,26 +25,72 @@ def minimise_reweighted(
     near: State | None = None,
     effort: Effort = Effort(),  # noqa: B008
 ) -> Minimum:
-    """As `Estimator.minimise`, but with the noise estimated where the weights depend on it."""
-    minimum = estimator.minimise(objective, start, free, near, effort)
-    for _ in range(_MOST_PASSES):
-        better = _reweighted(minimum)
-        if better is None or not minimum.converged:
-            return minimum
-        warm = replace(effort, method="warm")
-        again = estimator.minimise(better, minimum.values, free, minimum.state, warm)
-        minimum = replace(
-            again, solver=minimum.solver, iterations=minimum.iterations + again.iterations
-        )
-    return replace(minimum, converged=False).noting("The estimate of the noise did not settle.")
+    """As `Estimator.minimise`, but with the noise estimated where the weights depend on it.
+
+    A factor on a row of `objective.whitening`, such as the root of how often a resample draws that
+    cell, is kept.
+    """
+    deadline = time.monotonic() + effort.seconds
+    first = minimum = estimator.minimise(objective, start, free, near, effort)
+    iterations, failure = first.iterations, "The estimate of the noise did not settle."
+    for number in range(_MOST_PASSES):
+        try:
+            better = _reweighted(minimum.point)
+        except DataError as error:
+            failure = str(error)
+            break
+        if better is None:
+            failure = ""
+            break
+        # Guessed weights are worse than those from any fit, converged or not.
+        if not minimum.converged and number:
+            failure = ""
+            break
+        warm = replace(effort, method="warm", seconds=max(deadline - time.monotonic(), 0.0))
+        minimum = estimator.minimise(better, minimum.values, free, minimum.state, warm)
+        iterations += minimum.iterations
+    notes = (*first.notes * bool(first.converged), *minimum.notes, *[failure] * bool(failure))
+    converged = minimum.converged and not failure
+    return Minimum(minimum.point, converged, first.solver, iterations, tuple(dict.fromkeys(notes)))
 
 
-def _reweighted(minimum: Minimum) -> Objective | None:
+def _reweighted(point: Point) -> Objective | None:
     """Return the objective with the weights that this fit suggests, or None if it has them."""
-    objective = minimum.point.objective
-    if not (len(objective.prior_rows) and objective.unweighted.all()):
+    objective = point.objective
+    better = objective if objective.weighting is None else _with_refitted_noise(point)
+    if len(objective.prior_rows) and objective.unweighted.all():
+        weight = float(np.sqrt(Covariance.at(point).variance))
+        better = replace(better, prior_weight=weight) if weight > 0 else better
+    if better is objective:
         return None
-    weight = float(np.sqrt(Covariance.at(minimum.point).variance))
-    if not weight > 0 or abs(weight / objective.prior_weight - 1) < _SETTLED:
-        return None
-    return replace(objective, prior_weight=weight)
+    change = abs((better.weights - objective.weights).multiply(objective.sigma)).max()
+    settled = change <= _SETTLED * abs(objective.weights.multiply(objective.sigma)).max()
+    limit = _PRIOR_SETTLED if objective.weighting is None else _SETTLED
+    return (
+        None
+        if settled and abs(better.prior_weight / objective.prior_weight - 1) < limit
+        else better
+    )
+
+
+def _with_refitted_noise(point: Point) -> Objective:
+    objective, predictions = point.objective, point.state.best
+    weighting, observed, errors = (
+        objective.weighting,
+        objective.observed,
+        objective.errors(predictions),
+    )
+    assert weighting is not None
+    factors = objective.whitening.diagonal() / weighting.whitening(objective.sigma).diagonal()
+    weighting = weighting.refitted(errors, objective.sigma, observed, predictions, factors**2)
+    sigma = weighting.sigma(objective.sigma, observed, predictions)
+    whitening, trust = weighting.whitening(sigma), None
+    if (loss := weighting.loss) is not None:
+        if (cells := objective.unweighted & (factors > 0)).any():
+            freedom = cells.sum() * max(1 - len(point.free) / len(cells), 0.5)
+            weighting = weighting.with_common(errors[cells], observed[cells], freedom)
+        trust = loss.weights(
+            whitening @ errors / np.where(objective.unweighted, weighting.common, 1)
+        )
+    whitening = (sparse.diags_array(factors) @ whitening).tocsr()
+    return replace(objective, whitening=whitening, sigma=sigma, weighting=weighting, trust=trust)

@@ -91,7 +91,7 @@ def search_globally(
         run.multistart(evaluations, solves, np.random.default_rng(seed))
     minimum = run.finish()
     cut_short = budget.time_limit is not None and (
-        len(run.totals) < evaluations or not job.seconds_left
+        len(run.totals) < evaluations or run.skipped or not job.seconds_left
     )
     found = search_from(budget.method, seed, job, run.points, run.totals, run.endings, minimum)
     return minimum, found._cut_short() if cut_short else found
@@ -104,7 +104,8 @@ class _Run:
         self._job, self._method, self._how = job, method, how
         self.points, self.totals = np.empty((0, len(job.box.free))), np.empty(0)
         self.endings: list[Ending] = []
-        self.losses: list[str] = []
+        self.skipped = False
+        self._losses: list[str] = []
         self._tasks: list[LocalSolve] = []
 
     def multistart(self, evaluations: int, solves: int, rng: np.random.Generator) -> None:
@@ -118,7 +119,7 @@ class _Run:
                 found = self._evaluate(design[first:last])
             else:
                 found = self._beyond_hills(self._job.box.unit(best.values), design[first:last], rng)
-            self.solve_from(*found, wanted - done)
+            self.solve_from(*found, wanted - done, (wanted - done) / max(solves - done, 1))
 
     def _beyond_hills(
         self, centre: np.ndarray, draws: np.ndarray, rng: np.random.Generator
@@ -146,22 +147,30 @@ class _Run:
             if outcome.ok:
                 self._keep(outcome.value.points, outcome.value.values)
             elif outcome.started:
-                self.losses.append(str(outcome.error))
+                self._losses.append(str(outcome.error))
 
-    def solve_from(self, points: np.ndarray, totals: np.ndarray, count: int) -> None:
-        """Solve from up to `count` good points that lie away from all that is known."""
+    def solve_from(
+        self, points: np.ndarray, totals: np.ndarray, count: int, share: float = 1.0
+    ) -> None:
+        """Solve from up to `count` good points that lie away from all that is known.
+
+        No solve begins after this `share` of the time that is left.
+        """
         box = self._job.box
         tasks = [] if self._tasks else [LocalSolve(box.start, Effort(self._method))]
         known = [box.unit(each.values) for each in self.endings if each.error is None]
         chosen = points[spread_out(points, totals, count - len(tasks), known)]
         effort = Effort(self._method, iterations=_STEPS_FROM_AFAR)
         tasks += [LocalSolve(start, effort) for start in box.values(chosen)]
+        if not tasks:
+            return
         # The given start is tried however late it is: there has to be an answer.
-        seconds = max(self._job.seconds_left, 0.0 if self._tasks else _LEAST_SECONDS)
+        seconds = max(share * self._job.seconds_left, 0.0 if self._tasks else _LEAST_SECONDS)
         outcomes = self._outcomes(search_tasks.solve_locally, tasks, "Local solves", seconds)
         for task, outcome in zip(tasks, outcomes, strict=True):
             if isinstance(outcome.value, OptionError):
                 raise outcome.value
+            self.skipped |= not outcome.started
             if outcome.started or not self._tasks:
                 self._tasks.append(task)
                 self.endings.append(outcome.value or Ending.failed(task.start, str(outcome.error)))
@@ -178,7 +187,7 @@ class _Run:
         minimum = search_tasks.finish(self._job, self._tasks[best], endings[best])
         endings[best] = Ending.of(endings[best].start, minimum)
         return minimum.noting(
-            *(f"A population of the search was lost: {why}" for why in self.losses)
+            *(f"A population of the search was lost: {why}" for why in self._losses)
         )
 
     def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

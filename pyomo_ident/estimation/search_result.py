@@ -30,7 +30,7 @@ class Search(Result):
         The range searched for each parameter, whether on a `log` scale, and whether `assumed`.
     minima
         The distinct minima, best first: `objective`, `deviance` (-2 log likelihood, less that of
-        the best), `times found`, and the estimated parameters.
+        the best), `times_found`, and the estimated parameters.
     starts
         Where each local solve began. The first is the given start.
     solves
@@ -117,7 +117,7 @@ def search_from(
     scores = {
         "objective": [each.total for each in leaders],
         "deviance": [each.deviance - leaders[0].deviance for each in leaders],
-        "times found": [len(group) for group in groups],
+        "times_found": [len(group) for group in groups],
     }
     places = pd.DataFrame([each.values[box.free] for each in leaders], columns=box.names)
     return Search(

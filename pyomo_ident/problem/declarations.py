@@ -86,6 +86,10 @@ class Parameter:
             object.__setattr__(self, "prior", (mean, deviation))
 
 
+class NoiseModel:
+    """Base of the models of an output's errors."""
+
+
 @dataclass(frozen=True, eq=False)
 class Output:
     """A measured quantity of the model.
@@ -96,14 +100,17 @@ class Output:
         A Var or Expression, a slice of one, or its name. In a dynamic problem its one remaining
         index is time.
     sigma
-        The measurements' standard deviation: a number, or the name of the column that holds it.
+        The measurements' standard deviation: a number, the name of the column that holds it, or
+        one of `EstimatedNoise`, `ReplicateNoise`, `LinearNoise` and `LogNoise`.
     """
 
     component: Any
-    sigma: float | str | None = None
+    sigma: float | str | NoiseModel | None = None
 
     def __post_init__(self) -> None:
-        if self.sigma is not None and not isinstance(self.sigma, str):
+        if isinstance(self.sigma, type) and issubclass(self.sigma, NoiseModel):
+            raise OptionError(f"Call the noise model: sigma={self.sigma.__name__}().")
+        if not isinstance(self.sigma, str | NoiseModel | None):
             require_positive("sigma", self.sigma)
 
 

@@ -3,14 +3,17 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pyomo_ident.errors import DataError
-from pyomo_ident.problem.declarations import Output
+from pyomo_ident.problem.declarations import NoiseModel, Output
 from pyomo_ident.problem.tables import Table, load_table
+
+if TYPE_CHECKING:
+    from pyomo_ident.problem.noise_plan import NoisePlan
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,9 @@ class Measurements:
     observed: np.ndarray
     sigma: np.ndarray
     """The standard deviation of each cell, NaN where none is given."""
+    declared: tuple[float | str | NoiseModel | None, ...] = ()
+    """Each output's sigma, as the user gave it."""
+    noise: "NoisePlan | None" = None
 
     @cached_property
     def _grouping(self) -> tuple[np.ndarray, list[Any]]:
@@ -101,10 +107,12 @@ def read_measurements(
         cells = columns == column
         if isinstance(output.sigma, str):
             sigma[cells] = _sigma_column(table, output.sigma, name, rows[cells])
-        elif output.sigma is not None:
+        elif not isinstance(output.sigma, NoiseModel | None):
             sigma[cells] = output.sigma
-    observed = grid[rows, columns]
-    return Measurements(table, time, tuple(outputs), tuple(inputs), rows, columns, observed, sigma)
+    observed, declared = grid[rows, columns], tuple(each.sigma for each in outputs.values())
+    return Measurements(
+        table, time, tuple(outputs), tuple(inputs), rows, columns, observed, sigma, declared
+    )
 
 
 def every_cell(

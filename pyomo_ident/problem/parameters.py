@@ -21,6 +21,7 @@ class ParameterSpace:
     """Names, starts, bounds and priors (NaN where there is none) of the parameter vector.
 
     In experiment e, the model's component ``addresses[j]`` takes entry ``slots[e, j]``.
+    The priors, joint ones included, add |prior_rows p - prior_targets|^2 to the objective.
     """
 
     names: tuple[str, ...]
@@ -32,6 +33,14 @@ class ParameterSpace:
     prior_sd: np.ndarray
     addresses: tuple[Address, ...]
     slots: np.ndarray
+    prior_rows: np.ndarray
+    prior_targets: np.ndarray
+    prior_notes: tuple[str, ...] = ()
+
+    @property
+    def per_experiment(self) -> np.ndarray:
+        """The positions of the values that belong to one experiment of several."""
+        return np.unique(self.slots[:, (self.slots != self.slots[:1]).any(axis=0)])
 
     def positions(self, references: Any) -> np.ndarray:
         """Return the sorted positions of some parameters: all of them for None.
@@ -123,8 +132,22 @@ def parameter_space(model: Block, declared: Any, experiments: Sequence[Any]) -> 
         raise ModelError("There are no parameters. List at least one Var or mutable Param.")
     names, *columns = zip(*entries, strict=True)
     start, lower, upper, log, mean, sd = map(np.array, columns)
+    informed = ~np.isnan(sd)
+    priors = (
+        (np.arange(len(sd)) == np.flatnonzero(informed)[:, None]) / sd[informed, None],
+        (mean / sd)[informed],
+    )
     space = ParameterSpace(
-        names, start, lower, upper, log, mean, sd, tuple(addresses.values()), np.array(slots).T
+        names,
+        start,
+        lower,
+        upper,
+        log,
+        mean,
+        sd,
+        tuple(addresses.values()),
+        np.array(slots).T,
+        *priors,
     )
     space.require_within_bounds(start)
     return space

@@ -11,8 +11,11 @@ from pyomo_ident.problem.cloning import connected_copy
 from pyomo_ident.problem.components import Address, require_settable
 from pyomo_ident.problem.declarations import Mesh, Output, is_number
 from pyomo_ident.problem.measurements import read_measurements
+from pyomo_ident.problem.noise import Loss
+from pyomo_ident.problem.noise_plan import with_noise
 from pyomo_ident.problem.parameters import parameter_space
 from pyomo_ident.problem.parmest import parmest_specification
+from pyomo_ident.problem.priors import with_priors
 from pyomo_ident.problem.specification import Specification, time_set
 
 
@@ -41,6 +44,13 @@ class Problem:
         The column of sample times. Without it, each row is a steady operating point.
     experiment
         The column that tells experiments apart.
+    prior
+        A `Prior` on several parameters, an earlier `Fit` to other data, or a list of them.
+    noise_correlation
+        Between the errors of outputs in one row: ``{("A", "B"): 0.6}`` or a DataFrame,
+        ``"estimate"``, or a list of the outputs among which to estimate it.
+    loss
+        ``"huber"``, ``"cauchy"`` or a `Loss`, so that outliers count for less.
     mesh
         How to cut time into elements. By default the mesh is refined automatically.
     solver_options
@@ -57,6 +67,9 @@ class Problem:
         time: str | None = None,
         experiment: str | None = None,
         *,
+        prior: Any = None,
+        noise_correlation: Any = None,
+        loss: str | Loss | None = None,
         mesh: Mesh | None = None,
         solver_options: Mapping[str, str | int | float] | None = None,
     ) -> None:
@@ -81,8 +94,8 @@ class Problem:
         _require_one_role(model, space.addresses, targets)
         self._spec = Specification(
             connected_copy(model),
-            space,
-            measurements,
+            with_priors(space, prior, measurements.observed),
+            with_noise(measurements, noise_correlation, loss, bool(len(space.per_experiment))),
             tuple(sources.values()),
             tuple(targets.values()),
             clock,

@@ -1,23 +1,37 @@
 """From the sections of a study file to a `Problem`."""
 
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
+from pyomo_ident.errors import require_choice
+from pyomo_ident.estimation.estimate import estimate
 from pyomo_ident.problem.declarations import Mesh, Output, Parameter
+from pyomo_ident.problem.noise import EstimatedNoise, LinearNoise, LogNoise, Loss, ReplicateNoise
+from pyomo_ident.problem.priors import Prior
 from pyomo_ident.problem.problem import Problem
 from pyomo_ident.problem.tables import DataFile
 from pyomo_ident.study.model_file import build_model
-from pyomo_ident.study.sections import Section
+from pyomo_ident.study.sections import Section, read_toml
 
 PROBLEM_KEYS = (
     *("model", "model_options", "data", "inputs", "outputs", "parameters"),
-    *("mesh", "solver_options"),
+    *("noise", "prior", "mesh", "solver_options"),
 )
+_NOISE_MODELS = {
+    "estimated": EstimatedNoise,
+    "replicates": ReplicateNoise,
+    "linear": LinearNoise,
+    "log": LogNoise,
+}
 
 
-def problem_of(study: Section) -> Problem:
-    """Check every section first, and only then run the model file."""
+def problem_of(study: Section, later: tuple[Path, ...] = ()) -> Problem:
+    """Check every section first, and only then run the model file.
+
+    `later` holds the studies that are waiting for this one's fit as their prior.
+    """
     study.require("data", dict, '[data] file = "data.csv"')
     study.require("outputs", dict, '[outputs] A = { model = "ca", sigma = 0.02 }')
     study.require("parameters", dict, "[parameters] k1 = { start = 1.0 }")
@@ -32,6 +46,8 @@ def problem_of(study: Section) -> Problem:
         "outputs": dict(_outputs(study.child("outputs"))),
         "parameters": list(_parameters(study.child("parameters"))),
         "solver_options": study.child("solver_options").entries,
+        **_noise(study.child("noise")),
+        "prior": [_prior(section, later) for section in _prior_sections(study)],
     }
     with study.blamed():
         return Problem(build_model(study), **arguments)
@@ -63,7 +79,63 @@ def _outputs(outputs: Section) -> Iterator[tuple[str, Output]]:
         section = outputs.child(column).allow(["model", "sigma"])
         with section.blamed():
             component = section.require("model", str, 'model = "ca"')
-            yield column, Output(component, section.entries.get("sigma"))
+            yield column, Output(component, _sigma(section))
+
+
+def _sigma(output: Section) -> Any:
+    """Return a number, a column's name, or the noise model that a table describes."""
+    if not isinstance(output.entries.get("sigma"), dict):
+        return output.entries.get("sigma")
+    section = output.child("sigma")
+    kind = section.require("kind", str, 'sigma = { kind = "linear", relative = 0.05 }')
+    with section.blamed():
+        require_choice("kind of noise", kind, _NOISE_MODELS)
+        model = _NOISE_MODELS[kind]
+        section.allow(["kind", *(field.name for field in fields(model))])
+        return model(**{key: each for key, each in section.entries.items() if key != "kind"})
+
+
+def _noise(noise: Section) -> dict[str, Any]:
+    noise.allow(["correlation", "loss", "threshold"])
+    loss = None
+    if {"loss", "threshold"} & noise.entries.keys():
+        with noise.blamed():
+            loss = Loss(
+                noise.require("loss", str, 'loss = "huber"'), noise.entries.get("threshold")
+            )
+    return {"noise_correlation": noise.entries.get("correlation"), "loss": loss}
+
+
+def _prior_sections(study: Section) -> list[Section]:
+    """Return the one [prior], or the several [[prior]]."""
+    entries = study.entries.get("prior", [])
+    tables = entries if isinstance(entries, list) else [entries]
+    return [replace(study, entries={"prior": table}).child("prior") for table in tables]
+
+
+def _prior(section: Section, later: tuple[Path, ...]) -> Prior:
+    section.allow(["study", "parameters", "mean", "covariance"])
+    if "study" in section.entries:
+        return _learnt_prior(section.allow(["study", "parameters"]), later)
+    names = section.require("parameters", list, 'parameters = ["k1", "k2"]')
+    mean = section.require("mean", list, "mean = [0.7, 0.25]")
+    covariance = section.require("covariance", list, "covariance = [[0.01, 0.002], [0.002, 0.004]]")
+    if not all(isinstance(name, str) for name in names) or not len(set(names)) == len(names) == len(
+        mean
+    ):
+        raise section.error("parameters must list each name once, in quotes, with a mean for each.")
+    with section.blamed():
+        return Prior(dict(zip(names, mean, strict=True)), covariance)
+
+
+def _learnt_prior(section: Section, later: tuple[Path, ...]) -> Prior:
+    """Fit an earlier study."""
+    path, later = section.file.parent / section.get("study", str), (*later, section.file.resolve())
+    if path.resolve() in later:
+        raise section.error(f"{path} would be its own prior. Name a study of earlier data.")
+    problem = problem_of(read_toml(path), later)
+    with section.blamed():
+        return estimate(problem, section.get("parameters", list)).as_prior()
 
 
 def _parameters(parameters: Section, prefix: str = "") -> Iterator[Parameter]:

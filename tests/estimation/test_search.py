@@ -34,7 +34,7 @@ def test_search_finds_what_a_local_solve_misses(search):
     minima = fit.search.minima
     assert minima["objective"].is_monotonic_increasing
     assert minima.loc[0, fit.estimated].to_numpy() == pytest.approx(fit.values.to_numpy())
-    assert minima["times found"].sum() == fit.search.solves["minimum"].count()
+    assert minima["times_found"].sum() == fit.search.solves["minimum"].count()
     assert f"{search} with seed 0" in fit.summary()
 
 
