@@ -23,7 +23,9 @@ from pyomo_ident.problem.cloning import connected_copy
 from pyomo_ident.problem.components import Address, require_settable
 from pyomo_ident.problem.declarations import Mesh, Parameter, is_number
 from pyomo_ident.problem.measurements import Measurements, every_cell
+from pyomo_ident.problem.noise_plan import with_noise
 from pyomo_ident.problem.parameters import ParameterSpace, as_list, parameter_space
+from pyomo_ident.problem.priors import with_priors
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.problem.tables import load_table
 
@@ -38,7 +40,7 @@ class _Cell(NamedTuple):
 
 
 def parmest_specification(
-    experiments: Any, parameters: Any, solver_options: Mapping[str, str | int | float]
+    experiments: Any, parameters: Any, prior: Any, loss: Any, solver_options: Mapping[str, Any]
 ) -> Specification:
     """Copy each experiment's model, and read its suffixes."""
     named = _by_label(experiments)
@@ -53,6 +55,8 @@ def parmest_specification(
     cells, column = _cells(copies, readings)
     cells, notes = _without_settings(cells, space)
     measurements, outputs = _tabulated(cells, list(named), column, notes)
+    space = with_priors(space, prior, measurements.observed)
+    measurements = with_noise(measurements, None, loss, apart=True)
     clock = time_of(copies[0])
     time = None if clock is None else Address(ComponentUID(clock))
     return Specification(
@@ -125,11 +129,10 @@ def _cells(
     """
     axes, column = [time_of(model) for model in models], "time"
     if all(axis is None for axis in axes):
-        members = [[reading.member for reading in own] for own in readings]
-        samples = {_leading(member.index()) for own in members for member in own}
+        indexed = [[r.member for r in own if r.member.index() is not None] for own in readings]
+        samples = {_leading(member.index()) for own in indexed for member in own}
         if all(map(is_number, samples)) and len(samples) > len(models):
-            column = "index"
-            axes = [next(iter(own[0].parent_component().index_set().subsets())) for own in members]
+            axes, column = [_first_set(own[0]) if own else None for own in indexed], "index"
     cells = []
     for number, (axis, own) in enumerate(zip(axes, readings, strict=True)):
         places: dict[int, tuple[Address, float | None]] = {}
@@ -138,6 +141,10 @@ def _cells(
                 places |= _places_along(reading.member, axis)
             cells.append(_Cell(number, *places[id(reading.member)], reading))
     return cells, column
+
+
+def _first_set(member: Any) -> Any:
+    return next(iter(member.parent_component().index_set().subsets()))
 
 
 def _leading(index: Any) -> Any:
@@ -199,11 +206,13 @@ def _tabulated(
     table = load_table(frame, numeric=names, time=column, experiment=label_column)
     everything = every_cell(replace(table, notes=(*table.notes, *notes)), column, names, ())
     kept = ~np.isnan(observed) | np.isnan(observed).all()
+    given = [~np.isnan(sigma[places == number]).all() for number in range(len(names))]
     measurements = replace(
         everything,
         rows=rows[kept],
         columns=places[kept],
         observed=observed[kept],
         sigma=sigma[kept],
+        declared=tuple("measurement_error" if each else None for each in given),
     )
     return measurements, tuple(columns)

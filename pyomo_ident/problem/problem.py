@@ -109,6 +109,8 @@ class Problem:
         experiments: Any,
         *,
         parameters: Any = None,
+        prior: Any = None,
+        loss: str | Loss | None = None,
         solver_options: Mapping[str, str | int | float] | None = None,
     ) -> "Problem":
         """Return the problem of experiments that were written for parmest or Pyomo.DoE.
@@ -123,10 +125,12 @@ class Problem:
             from 0, and those in a mapping take its keys.
         parameters
             Names or `Parameter` objects, in place of `unknown_parameters`.
+        prior, loss, solver_options
+            As for any problem.
         """
         problem = cls.__new__(cls)
         options = checked_options(solver_options)
-        problem._spec = parmest_specification(experiments, parameters, options)
+        problem._spec = parmest_specification(experiments, parameters, prior, loss, options)
         return problem
 
     @property

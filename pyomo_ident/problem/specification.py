@@ -68,7 +68,9 @@ class Specification:
         if outputs is not None:
             labels = tuple(outputs)
             addresses = tuple(self._address(each) for each in outputs.values())
-            time_set(self.model, dict(zip(labels, addresses, strict=True)), {}, own.time, self.time)
+            if own.time is None or self.time is not None:  # Otherwise samples have a plain index.
+                named = dict(zip(labels, addresses, strict=True))
+                time_set(self.model, named, {}, own.time, self.time)
         if data is not None:
             column = table.experiment
             if hasattr(data, "columns") and column not in data.columns:
@@ -77,11 +79,10 @@ class Specification:
             table = load_table(data, numeric=numeric, time=own.time, experiment=column)
         measurements = every_cell(table, own.time, labels, own.inputs)
         parameters = replace(self.parameters, slots=self._slots_of(measurements))
-        spec = replace(self, measurements=measurements, outputs=addresses, parameters=parameters)
-        return spec._where_defined() if self.models else spec
+        return replace(self, measurements=measurements, outputs=addresses, parameters=parameters)
 
     def members_of_cells(self) -> list[Any]:
-        """Return what each cell measures in its experiment's own model, or else None."""
+        """Return what each cell measures in its experiment's own model, or else NaN."""
         own, members = self.measurements, []
         times = np.zeros(len(own.table.frame)) if own.time is None else own.times
         lines: dict[tuple[int, int], dict[float | None, Any]] = {}
@@ -91,15 +92,8 @@ class Specification:
                 model = self.models[own.experiments[experiment]]
                 lines[experiment, column] = _members_by_time(self.outputs[column], model)
             line = lines[experiment, column]
-            members.append(line.get(time, line.get(None)))
+            members.append(line.get(time, line.get(None, np.nan)))
         return members
-
-    def _where_defined(self) -> "Specification":
-        own, kept = self.measurements, [member is not None for member in self.members_of_cells()]
-        cells = {
-            name: getattr(own, name)[kept] for name in ("rows", "columns", "observed", "sigma")
-        }
-        return replace(self, measurements=replace(own, **cells))
 
     def _address(self, reference: Any) -> Address:
         """Resolve an output of the user's own model, of which this holds only a copy."""

@@ -19,7 +19,7 @@ from scipy.linalg import expm
 from scipy.optimize import curve_fit, least_squares
 
 import pyomo_ident as pi
-from support.models import series_model
+from support.models import regression, series_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model was discretised beforehand")
 
@@ -216,3 +216,46 @@ def test_what_such_a_problem_cannot_do_is_said():
     m.unknown_parameters[m.k1], m.experiment_outputs[m.A[10]] = None, 0.1
     with pytest.raises(pi.ModelError, match="t is not discretised"):
         pi.estimate(pi.Problem.from_parmest([m]))
+
+
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_every_analysis_agrees_with_the_same_problem_as_a_table(workers):
+    table = {"hour": HOURS, "y": DEMAND, "run": range(6)}
+    starts = {"asymptote": 15.0, "rate_constant": 0.5}
+
+    def formula(m):
+        return m.asymptote * (1 - pyo.exp(-m.rate_constant * m.hour))
+
+    def analysed(problem, workers):
+        fit = pi.estimate(problem)
+        tables = [pi.sensitivity(fit).matrix, pi.profile(fit, workers=workers).intervals]
+        for method in ("residuals", "experiments"):
+            tables.append(pi.bootstrap(fit, 6, 0, method=method, workers=workers).estimates)
+        tables.append(pi.identify(problem).fit.values)
+        return np.concatenate([each.to_numpy().ravel() for each in tables])
+
+    ours = analysed(pi.Problem.from_parmest(rooney_biegler(1.0)), workers)
+    assert ours == pytest.approx(
+        analysed(regression(formula, table, starts, 1.0, experiment="run"), 1), rel=2e-3
+    )
+
+
+def test_an_output_that_one_experiment_lacks():
+    models = [line([1, 2, 3]), line([2, 4])]
+    models[1].total = pyo.Expression(expr=models[1].a + models[1].b)
+    models[1].experiment_outputs[models[1].total] = 1.0
+    models[1].measurement_error[models[1].total] = 0.5
+    fit, x = pi.estimate(pi.Problem.from_parmest(models)), np.array([1, 2, 3, 2, 4, 1])
+    assert fit.values.tolist() == pytest.approx(np.polyfit(x, x**2, 1)[::-1])
+    with pytest.warns(pi.IdentWarning, match="total is undefined in some rows"):
+        assert fit.predict().total.isna().tolist() == [True, True, True, False, False]
+
+
+def test_a_prior_and_a_robust_loss():
+    prior = pi.Prior({"a": 0.0}, [[0.25]])  # As good as a measurement of y[0] = 0.
+    fit, x = pi.estimate(pi.Problem.from_parmest([line([1, 2, 3])], prior=prior)), np.arange(4)
+    assert fit.values.tolist() == pytest.approx(np.polyfit(x, x**2, 1)[::-1])
+    x = np.arange(1, 9)
+    robust = pi.estimate(pi.Problem.from_parmest([line(x.tolist())], loss=pi.Loss("huber", 2.0)))
+    exact = least_squares(lambda p: (p[0] + p[1] * x - x**2) / 0.5, [1, 1], loss="huber", f_scale=2)
+    assert robust.values.tolist() == pytest.approx(exact.x, rel=1e-3)
