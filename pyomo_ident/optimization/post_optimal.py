@@ -10,9 +10,8 @@ from scipy.sparse.linalg import splu
 from ident_solvers.ipopt import NlpSolution
 from pyomo_ident.plugin.program import Program, Scales
 
-# Added to the diagonal of the scaled KKT matrix, for redundant constraints and flat directions.
-# A derivative that depends on which is used does not exist.
-REGULARISATIONS = (1e-12, 1e-11)
+# On the diagonal of the scaled KKT matrix, for redundant constraints and flat directions.
+_REGULARISATION = 1e-12
 
 
 class Limits(NamedTuple):
@@ -56,7 +55,11 @@ def scales_at(program: Program, values: np.ndarray, x: np.ndarray, groups: np.nd
 
 
 class Solved:
-    """A solution, its active set, and their derivatives in the parameters."""
+    """A solution, its active set, and their derivatives in the parameters.
+
+    What the equations leave open is settled by a pull in an arbitrary direction, of a strength
+    `nudge` near 1. A derivative that changes with `nudge` does not exist.
+    """
 
     def __init__(
         self, program: Program, values: np.ndarray, solution: NlpSolution, scales: Scales
@@ -96,32 +99,32 @@ class Solved:
         """Return df*/dp = dL/dp, by the envelope theorem."""
         return np.append(1, self._duals) @ self._jacobian[:, : self._count]
 
-    def reoptimised(self, regularisation: float) -> tuple[np.ndarray, np.ndarray]:
+    def reoptimised(self, nudge: float) -> tuple[np.ndarray, np.ndarray]:
         """Return dx/dp, and for each limit the derivative of its multiplier or else its slack."""
         entries, signs, _ = self.limits
         binding = np.concatenate([self._equalities, entries[self.active]])
         scale = sparse.diags_array(self._scales.rows[0] / self._scales.variables)
-        dx, duals = self._newton(scale @ self._hessian, binding, regularisation)
+        weight = _REGULARISATION * nudge
+        dx, duals = self._newton(
+            scale @ self._hessian + weight * self._pull(nudge), binding, weight
+        )
         margins = self._slack_changes(dx)
         margins[self.active] = -signs[self.active, None] * duals[len(self._equalities) :]
         return dx, margins
 
-    def held(self, decisions: np.ndarray, regularisation: float) -> np.ndarray:
-        """Return the derivatives of the objective and of the slacks, with some variables held.
-
-        If other variables are still free, this is the least change in a norm that depends on
-        `regularisation`.
-        """
-        count, first = len(self._scales.variables), len(self._scales.rows) - 1
-        weights = np.random.default_rng(REGULARISATIONS.index(regularisation)).uniform(
-            0.01, 1, count
-        )
-        norm = sparse.diags_array(
-            weights * self._scales.variables, offsets=self._count, shape=(count, len(self._v))
-        )
-        dx, _ = self._newton(norm.tocsr(), np.append(self._equalities, first + decisions), 1e-14)
+    def held(self, decisions: np.ndarray, nudge: float) -> np.ndarray:
+        """Return the derivatives of the objective and of the slacks, with some variables held."""
+        binding = np.append(self._equalities, len(self._scales.rows) - 1 + decisions)
+        dx, _ = self._newton(self._pull(nudge), binding, _REGULARISATION / 100)
         cost = self._jacobian[[0]] @ np.vstack([np.eye(self._count), dx])
         return np.vstack([cost, self._slack_changes(dx)])
+
+    def _pull(self, nudge: float) -> sparse.csr_array:
+        """Return the scaled Hessian rows of the distance from an arbitrary change of x with p."""
+        values, variables = self._v[: self._count], self._scales.variables
+        directions = np.random.default_rng(0).standard_normal((len(variables), len(values)))
+        change = sparse.csr_array(nudge * directions / np.where(values, values, 1.0))
+        return sparse.hstack([change, sparse.diags_array(variables)], "csr")
 
     def _slack_changes(self, dx: np.ndarray) -> np.ndarray:
         entries, signs, _ = self.limits
@@ -139,9 +142,8 @@ class Solved:
         rows = sparse.vstack([hessian, sparse.diags_array(row_scale) @ self._jacobian[1 + binding]])
         rows = rows.tocsc()
         left = (rows[:, count:] @ sparse.diags_array(1 / variables)).tocsr()
-        zeros = sparse.csr_array((len(binding),) * 2)
-        matrix = sparse.hstack([left, sparse.vstack([left[len(variables) :].T, zeros])])
-        signs = np.append(np.ones(len(variables)), -np.ones(len(binding)))
-        factors = splu((matrix + sparse.diags_array(regularisation * signs)).tocsc())
+        corner = -regularisation * sparse.eye_array(len(binding))
+        matrix = sparse.hstack([left, sparse.vstack([left[len(variables) :].T, corner])])
+        factors = splu(matrix.tocsc())
         dx, dy = np.split(factors.solve(-rows[:, :count].toarray()), [len(variables)])
         return dx / variables[:, None], dy * (row_scale / self._scales.rows[0])[:, None]

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from pyomo_ident.errors import listing
 from pyomo_ident.optimization.design import Design
 from pyomo_ident.optimization.parameter_error import ParameterError
-from pyomo_ident.optimization.post_optimal import REGULARISATIONS, Limits, Solved
+from pyomo_ident.optimization.post_optimal import Limits, Solved
 from pyomo_ident.plugin.program import Scales
 from pyomo_ident.transcription.sheet import bound_name
 
@@ -61,9 +61,9 @@ def propagate(
     errors = np.full(sum(map(len, sizes)), np.nan)
     if sound:
         gradient, attempts = design.program.sense * solved.cost_gradient() @ spread, []
-        for regularisation in REGULARISATIONS:
-            dx, margins = solved.reoptimised(regularisation)
-            rows = [dx[design.decisions], margins, solved.held(design.decisions, regularisation)]
+        for nudge in (1.0, 10.0):
+            dx, margins = solved.reoptimised(nudge)
+            rows = [dx[design.decisions], margins, solved.held(design.decisions, nudge)]
             attempts.append(error.std_errors(np.vstack(rows) @ spread, np.concatenate(sizes)))
         errors = _agreed(attempts[0], attempts[1], np.concatenate(sizes))
     decisions, margins, held_cost, held = np.split(errors, np.cumsum([*map(len, sizes[:-1])]))
