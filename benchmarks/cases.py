@@ -33,7 +33,7 @@ class Run(NamedTuple):
 
 @dataclass
 class Case:
-    """`slopes(t, x, p, inputs)` takes numbers or CasADi symbols; `readout` maps x to the outputs."""
+    """`slopes(t, x, p, inputs)` takes numbers or CasADi symbols. `readout` maps x to outputs."""
 
     problem: Callable[[], pi.Problem]
     experiments: Callable[[], list[Experiment]]

@@ -1,4 +1,4 @@
-"""Time pyomo_ident beside its peers, check that the answers agree, and write docs/speed.md's tables.
+"""Time pyomo_ident beside its peers, check the answers, and write docs/speed.md's tables.
 
     python benchmarks/speed.py                   # everything: about a quarter of an hour
     python benchmarks/speed.py network-20 longhi # these problems only, printed and not written
@@ -53,10 +53,11 @@ def run_once(problem: str, tool: str) -> Timing:
     from peers import ipopt_on_path
     from tools import TOOLS
 
+    import pyomo_ident as pi
     from ident_solvers.ipopt import backend
 
     case, experiments = CASES[problem](), None
-    backend(), casadi.load_integrator("cvodes")
+    backend(), [getattr(pi, name) for name in pi.__all__], casadi.load_integrator("cvodes")
     if tool.endswith("built"):
         experiments = case.experiments()
         for experiment in experiments:
@@ -71,7 +72,7 @@ def run_once(problem: str, tool: str) -> Timing:
 
 
 def inside_fit(problem: str) -> dict[str, Any]:
-    """Return a fit's standard errors, its size, IPOPT's share of it, and the cost of warm starts."""
+    """Return a fit's standard errors, its size, IPOPT's share, and the cost of warm starts."""
     import cProfile
     import pstats
 

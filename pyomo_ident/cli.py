@@ -9,13 +9,9 @@ from contextlib import nullcontext
 from enum import IntEnum
 from pathlib import Path
 
-from pyomo_ident._version import __version__
+import pyomo_ident as pi
 from pyomo_ident.errors import IdentError, SolveError
-from pyomo_ident.parallel import connect
-from pyomo_ident.reporting.writing import rebuild_report, require_writable
-from pyomo_ident.study.checking import check
 from pyomo_ident.study.examples import copy_example, examples
-from pyomo_ident.study.study import StudyResult, load_study
 
 _EXIT_CODES = """exit codes:
   0    done
@@ -64,7 +60,10 @@ def _say(text: object) -> None:
 
 
 def _run(options: argparse.Namespace) -> Exit:
-    study = load_study(options.study)
+    from pyomo_ident.parallel import connect
+    from pyomo_ident.reporting.writing import require_writable
+
+    study = pi.load_study(options.study)
     name = study.path.resolve().parent.name + f"-{study.path.stem}" * (study.path.stem != "study")
     folder = options.out or Path("results", name)
     require_writable(folder, create=False)
@@ -91,14 +90,14 @@ def _run(options: argparse.Namespace) -> Exit:
     return code
 
 
-def _outcome(result: StudyResult) -> Exit:
+def _outcome(result: "pi.StudyResult") -> Exit:
     complete = result.identification is None or result.identification.complete
     own = Exit.DONE if result.fit.converged and complete else Exit.UNSOLVED
     return max([own, *map(_code_of, result._causes)])
 
 
 def _check(options: argparse.Namespace) -> Exit:
-    _say(check(load_study(options.study).problem).summary())
+    _say(pi.check(pi.load_study(options.study).problem).summary())
     return Exit.DONE
 
 
@@ -113,6 +112,8 @@ def _example(options: argparse.Namespace) -> Exit:
 
 
 def _report(options: argparse.Namespace) -> Exit:
+    from pyomo_ident.reporting.writing import rebuild_report
+
     _say(f"Report: {rebuild_report(options.results, options.out)}")
     return Exit.DONE
 
@@ -120,11 +121,11 @@ def _report(options: argparse.Namespace) -> Exit:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "pyomo-ident",
-        description="Find which parameters of a Pyomo model the data can determine, and estimate them.",
+        description="Find which parameters of a Pyomo model the data determine, and estimate them.",
         epilog=_EXIT_CODES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {pi.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def add(name: str, command: object, text: str) -> argparse.ArgumentParser:

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo.common.collections import Bunch
 from pyomo.common.tee import TeeStream, capture_output
 from pyomo.core.base.block import BlockData
-from pyomo.opt import OptSolver, SolverFactory, SolverResults
+from pyomo.opt import OptSolver, SolverResults
 
 from ident_solvers.ipopt import backend
 from pyomo_ident.errors import ModelError, OptionError, require_choice
@@ -28,7 +28,6 @@ _ABOUT_FILES = (
 _ABOUT_AMPL = ("solver", "halt_on_ampl_error", "wantsol")
 
 
-@SolverFactory.register("ident_ipopt", doc="IPOPT with exact derivatives, and no executable")
 class IdentIpopt(OptSolver):
     """Solves a continuous Pyomo model, or a block of one."""
 

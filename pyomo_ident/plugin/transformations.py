@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from pyomo.core import Transformation, TransformationFactory
+from pyomo.core import Transformation
 from pyomo.core.base.block import BlockData
 
 from pyomo_ident.errors import ModelError, OptionError, listing
@@ -25,9 +25,6 @@ def fit_in(result: Any) -> Fit:
     return fit
 
 
-@TransformationFactory.register(
-    "ident.write_estimates", doc="Write a fit's parameter values into a model, and fix them"
-)
 class WriteEstimates(Transformation):
     """Gives every parameter of a fit its value, for simulation or optimisation.
 
@@ -56,9 +53,6 @@ class WriteEstimates(Transformation):
         return copy
 
 
-@TransformationFactory.register(
-    "ident.free_subset", doc="Free the chosen parameters of a model, and fix the rest"
-)
 class FreeSubset(Transformation):
     """Leaves just the chosen parameters free. A mutable Param among them becomes a Var.
 

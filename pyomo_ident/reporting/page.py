@@ -57,7 +57,8 @@ def _sections(record: Mapping[str, Any]) -> Iterator[tuple[str, list[Block]]]:
         "Ranking",
         [
             _text(
-                "Each score is a parameter's effect at the estimates, less what those above it can mimic."
+                "Each score is a parameter's effect at the estimates, less what those above it "
+                "can mimic."
             ),
             _image(parameter_figures.ranking, tables["ranking"]),
         ],
@@ -97,7 +98,8 @@ def _on_the_fit(tables: dict[str, pd.DataFrame], x: str) -> Iterator[tuple[str, 
     misfits, first = misfit_by_experiment(measurements), tables["curves"]["experiment"].iloc[0]
     blocks = [
         _text(
-            "Points are measured and lines predicted. Bands are the predictions' linear 95% intervals, with the fixed parameters taken as exact."
+            "Points are measured and lines predicted. Bands are the predictions' linear 95% "
+            "intervals, with the fixed parameters taken as exact."
         ),
         _image(fit_figures.fits, measurements, tables["curves"], x),
     ]
@@ -123,7 +125,9 @@ def _on_the_fit(tables: dict[str, pd.DataFrame], x: str) -> Iterator[tuple[str, 
         "Sensitivities",
         [
             _text(
-                f"How far each measurement would move, to first order, if a parameter doubled{where}. Curves of one shape belong to parameters that the data cannot tell apart."
+                "How far each measurement would move, to first order, if a parameter "
+                f"doubled{where}. Curves of one shape belong to parameters that the data cannot "
+                "tell apart."
             ),
             _image(fit_figures.sensitivities, tables["sensitivities"], x),
         ],
@@ -164,11 +168,11 @@ def _cell(value: Any) -> str:
 
 def _image(draw: Callable[..., None], *tables: Any) -> Block:
     """Draw an SVG whose labels stay text, so that the browser finds a font for any script."""
-    from matplotlib import rc_context, style
+    from matplotlib import style
     from matplotlib.figure import Figure
 
     buffer, settings = io.BytesIO(), {"svg.fonttype": "none", "svg.hashsalt": "report"}
-    with style.context("default"), rc_context(settings), warnings.catch_warnings():
+    with style.context(["default", settings]), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of missing glyphs, and of axes with nothing to scale.
         draw(figure := Figure(), *tables)
         figure.savefig(buffer, format="svg", dpi=130, metadata={"Date": None, "Creator": None})

@@ -149,6 +149,7 @@ def read_record(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise StudyError(f"{file} is not a results.json of pyomo_ident: it has no format number.")
     if version > FORMAT:
         raise StudyError(
-            f"{file} has format {version}, and this release reads up to {FORMAT}. Upgrade pyomo_ident."
+            f"{file} has format {version}, and this release reads up to {FORMAT}. Upgrade "
+            "pyomo_ident."
         )
     return record

@@ -39,7 +39,7 @@ def abscissa(fit: Fit) -> tuple[str, np.ndarray]:
 
 
 def measurement_table(fit: Fit) -> pd.DataFrame:
-    """Return each measurement with its prediction, the 95% band of that, and its misfit in sigmas."""
+    """Return each measurement with its prediction, that one's 95% band, and the misfit."""
     point, index = fit._minimum.point, fit.residuals.index
     predicted, slopes = point.state.best, point.state.derivatives[:, point.free]
     variances = np.einsum("ij,ij->i", slopes @ fit._covariance.generalised, slopes)

@@ -3,24 +3,44 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from pyomo_ident import identifiability, uncertainty
+from pyomo_ident.estimation import comparison
+from pyomo_ident.estimation.derived import derive
 from pyomo_ident.estimation.estimate import estimate
 from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.goodness import adequacy
+from pyomo_ident.estimation.reference_temperature import arrhenius
+from pyomo_ident.estimation.validation import validate
 from pyomo_ident.identifiability.of_model import sensitivity
+from pyomo_ident.identifiability.procedures.comparison import compare_procedures
 from pyomo_ident.identifiability.procedures.identify import identify
 from pyomo_ident.optimization.optimize import optimize
 from pyomo_ident.problem.declarations import Output
 from pyomo_ident.problem.problem import Problem
+from pyomo_ident.study.declaring import problem_of
 from pyomo_ident.study.model_file import build_model, function_in
-from pyomo_ident.study.sections import Section
+from pyomo_ident.study.sections import Section, read_toml
 
 MAIN_JOBS: dict[str, Callable[..., Any]] = {"identify": identify, "estimate": estimate}
 
+
+def compare(fit: Fit, studies: Mapping[str, Callable[[], Fit]]) -> comparison.Comparison:
+    """Compare this study's fit with those of other study files."""
+    return comparison.compare({"this study": fit} | {name: run() for name, run in studies.items()})
+
+
 # What each takes first: the problem, the main job's fit, or the sensitivity at that fit.
-_OF_PROBLEM: list[Callable[..., Any]] = []
+_OF_PROBLEM: list[Callable[..., Any]] = [compare_procedures]
 _OF_FIT: list[Callable[..., Any]] = [
+    adequacy,
+    validate,
+    derive,
+    arrhenius,
+    compare,
     uncertainty.profile,
     uncertainty.region,
     uncertainty.bootstrap,
@@ -54,16 +74,24 @@ class Request:
     section: Section
 
     def __post_init__(self) -> None:
-        _, *parameters = inspect.signature(self.function).parameters.values()
+        _, *parameters = self._parameters.values()
         keys = [each.name for each in parameters if each.name not in _OF_THE_RUN]
         self.section.allow(keys + ["scaling"] * (self.function in _OF_SENSITIVITY))
         for each in parameters:
             if each.default is each.empty:
                 self.section.require(each.name, object, f"{each.name} = ...")
 
+    @property
+    def _parameters(self) -> dict[str, inspect.Parameter]:
+        found = dict(inspect.signature(self.function).parameters)
+        if self.function is compare_procedures:  # It passes its other keywords on.
+            found |= inspect.signature(identify).parameters
+            del found["options"], found["procedure"]
+        return found
+
     def __call__(self, problem: Problem, fit: Fit | None, settings: Mapping[str, Any]) -> Any:
         """Make the call. `settings` hold for every function that takes them."""
-        taken, options = inspect.signature(self.function).parameters, dict(self._options())
+        taken, options = self._parameters, dict(self._options(settings))
         shared = {key: value for key, value in settings.items() if key in taken}
         if self.function is estimate and "search" not in options:
             shared = {}
@@ -75,7 +103,7 @@ class Request:
                 subject = sensitivity(subject, options.pop("scaling", "noise"))
             return self.function(subject, **shared | options)
 
-    def _options(self) -> Iterator[tuple[str, Any]]:
+    def _options(self, settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
         section = self.section
         for key, value in section.entries.items():
             if key in _PATHS:
@@ -86,7 +114,18 @@ class Request:
                 value = function_in(section, key)
             elif key == "outputs":
                 value = dict(_outputs(section.child(key)))
+            elif key == "studies":
+                paths = {
+                    str(name): section.file.parent / str(name) for name in section.get(key, list)
+                }
+                value = {name: partial(_fit_of, path, settings) for name, path in paths.items()}
             yield key, value
+
+
+def _fit_of(path: Path, settings: Mapping[str, Any]) -> Fit:
+    study = read_toml(path)
+    result = main_job(study)(problem_of(study), None, settings)
+    return getattr(result, "fit", result)
 
 
 def _outputs(outputs: Section) -> Iterator[tuple[str, Any]]:

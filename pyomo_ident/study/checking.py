@@ -75,7 +75,10 @@ def check(problem: Problem) -> Check:
     ]
     if broken := state.broken_limits(estimator.route.meshed):
         warnings.append(f"The solution at the starts breaks {listing(broken)}.")
-    counts = f"Parameters: {len(state.values)}. Measurements: {len(labels)}. Experiments: {len(cells.experiments)}."
+    counts = (
+        f"Parameters: {len(state.values)}. Measurements: {len(labels)}. "
+        f"Experiments: {len(cells.experiments)}."
+    )
     total = float(np.sum(objective.residuals(state.values, state.best)[: len(labels)] ** 2))
     return Check(
         total, found.rank, outputs, estimator.route.name, len(state.vector), warnings, counts

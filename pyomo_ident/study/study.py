@@ -142,12 +142,13 @@ class Study:
         )
 
     def _with_profiles(self, fit: Fit) -> tuple[list[Request], tuple[str, ...]]:
-        """Add profiles to the analyses where they take seconds, unless the file has a word on them."""
+        """Add profiles where they take seconds, unless the file has a word on them."""
         if "profile" in self._file.entries or not (fit.converged and fit.estimated):
             return self._requests, ()
         if len(fit.estimated) ** 2 * len(fit._minimum.state.vector) > _QUICK_PROFILES:
             return self._requests, (
-                "The intervals are linear. Profiles would take a while here: add [profile] to get them.",
+                "The intervals are linear. Profiles would take a while here: add [profile] to "
+                "get them.",
             )
         return [
             Request("profile", ANALYSES["profile"], self._file.child("profile")),

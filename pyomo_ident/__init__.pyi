@@ -1,0 +1,174 @@
+from ._version import __version__
+from .errors import (
+    DataError,
+    IdentError,
+    IdentWarning,
+    ModelError,
+    OptionError,
+    SolveError,
+    StudyError,
+)
+from .estimation.comparison import Comparison, compare
+from .estimation.derived import Derived, derive
+from .estimation.estimate import estimate
+from .estimation.fit import Fit
+from .estimation.goodness import Adequacy, adequacy
+from .estimation.reference_temperature import Arrhenius, arrhenius
+from .estimation.search_result import Search
+from .estimation.simulation import simulate
+from .estimation.validation import Validation, validate
+from .identifiability import (
+    Dependencies,
+    LargestSubset,
+    Ranking,
+    RankingComparison,
+    Selection,
+    SelectionCurve,
+    Sensitivity,
+    SubsetTable,
+    compare_rankings,
+    largest_subset,
+    rank,
+    select,
+    selection_curve,
+    selection_model,
+    solve_selection,
+    subset_table,
+    subset_value,
+)
+from .identifiability.of_model import sensitivity
+from .identifiability.procedures.comparison import ProcedureComparison, compare_procedures
+from .identifiability.procedures.identification import Identification
+from .identifiability.procedures.identify import identify
+from .optimization.optimize import optimize
+from .optimization.optimum import Optimum
+from .problem.declarations import Mesh, Output, Parameter
+from .problem.noise import EstimatedNoise, LinearNoise, LogNoise, Loss, ReplicateNoise
+from .problem.priors import Prior
+from .problem.problem import Problem
+from .problem.tables import DataFile
+from .reporting.plots import (
+    plot_correlation,
+    plot_fit,
+    plot_parity,
+    plot_profiles,
+    plot_ranking,
+    plot_region,
+    plot_residuals,
+    plot_sensitivities,
+    plot_sizes,
+    plot_steps,
+)
+from .reporting.writing import write_report
+from .study.checking import Check, check
+from .study.study import Study, StudyResult, load_study
+from .uncertainty import (
+    Bootstrap,
+    Candidates,
+    HiddenShares,
+    MonteCarlo,
+    PredictionBands,
+    Profiles,
+    Region,
+    SobolIndices,
+    bootstrap,
+    hidden_shares,
+    monte_carlo,
+    prediction_bands,
+    profile,
+    rank_candidates,
+    region,
+    sobol,
+)
+
+__all__ = [
+    "Adequacy",
+    "Arrhenius",
+    "Bootstrap",
+    "Candidates",
+    "Check",
+    "Comparison",
+    "DataError",
+    "DataFile",
+    "Dependencies",
+    "Derived",
+    "EstimatedNoise",
+    "Fit",
+    "HiddenShares",
+    "IdentError",
+    "IdentWarning",
+    "Identification",
+    "LargestSubset",
+    "LinearNoise",
+    "LogNoise",
+    "Loss",
+    "Mesh",
+    "ModelError",
+    "MonteCarlo",
+    "Optimum",
+    "OptionError",
+    "Output",
+    "Parameter",
+    "PredictionBands",
+    "Prior",
+    "Problem",
+    "ProcedureComparison",
+    "Profiles",
+    "Ranking",
+    "RankingComparison",
+    "Region",
+    "ReplicateNoise",
+    "Search",
+    "Selection",
+    "SelectionCurve",
+    "Sensitivity",
+    "SobolIndices",
+    "SolveError",
+    "Study",
+    "StudyError",
+    "StudyResult",
+    "SubsetTable",
+    "Validation",
+    "__version__",
+    "adequacy",
+    "arrhenius",
+    "bootstrap",
+    "check",
+    "compare",
+    "compare_procedures",
+    "compare_rankings",
+    "derive",
+    "estimate",
+    "hidden_shares",
+    "identify",
+    "largest_subset",
+    "load_study",
+    "monte_carlo",
+    "optimize",
+    "plot_correlation",
+    "plot_fit",
+    "plot_parity",
+    "plot_profiles",
+    "plot_ranking",
+    "plot_region",
+    "plot_residuals",
+    "plot_sensitivities",
+    "plot_sizes",
+    "plot_steps",
+    "prediction_bands",
+    "profile",
+    "rank",
+    "rank_candidates",
+    "region",
+    "select",
+    "selection_curve",
+    "selection_model",
+    "sensitivity",
+    "simulate",
+    "sobol",
+    "solve_selection",
+    "subset_table",
+    "subset_value",
+    "validate",
+    "write_report",
+]
