@@ -1,12 +1,13 @@
 """The declared parameters as arrays: one entry for each value that can be estimated."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from pyomo.core import Block, ComponentUID, value
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.var import VarData
 
 from pyomo_ident.errors import ModelError, OptionError, suggestion
@@ -52,7 +53,7 @@ class ParameterSpace:
             return np.arange(len(self.names))
         known = {name: position for position, name in enumerate(self.names)}
         chosen: set[int] = set()
-        for reference in as_list(references):
+        for reference in _without_slices(as_list(references)):
             name = reference if isinstance(reference, str) else getattr(reference, "name", None)
             if not isinstance(name, str):
                 raise OptionError(f"Give parameters by name or component, not as {reference!r}.")
@@ -96,6 +97,11 @@ def as_list(references: Any) -> list[Any]:
         ("pyomo.", "idaes.")
     )
     return [references] if single or not isinstance(references, Iterable) else list(references)
+
+
+def _without_slices(references: list[Any]) -> Iterator[Any]:
+    for reference in references:
+        yield from reference if isinstance(reference, IndexedComponent_slice) else [reference]
 
 
 class _Entry(NamedTuple):

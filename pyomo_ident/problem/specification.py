@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import Block, ComponentUID
+from pyomo.core.base.component import ComponentBase
 from pyomo.core.expr.numvalue import NumericValue
 from pyomo.dae import ContinuousSet
 
@@ -97,7 +98,7 @@ class Specification:
 
     def _address(self, reference: Any) -> Address:
         """Resolve an output of the user's own model, of which this holds only a copy."""
-        if hasattr(reference, "parent_component") and reference.parent_block() is not None:
+        if isinstance(reference, ComponentBase) and reference.parent_block() is not None:
             reference = ComponentUID(reference)
         return Address.of(reference, self.model, "an output")
 

@@ -82,6 +82,7 @@ def test_parameters_in_indexed_blocks_are_estimated_and_applied():
     data = pd.DataFrame({"x": [1, 2, 3], "y": [1.1, 1.9, 2.7]})
     fit = pi.estimate(pi.Problem(m, data, [m.unit[:].eta], {"y": m.y}, {"x": m.x}))
     assert fit.values.to_dict() == pytest.approx({"unit[1].eta": 0.8, "unit[2].eta": 0.3})
+    assert pi.estimate(fit.problem, m.unit[:].eta).estimated == fit.estimated
     fit.apply(other)
     assert (other.unit[1].eta.value, m.unit[1].eta.value) == pytest.approx((0.8, 0.5))
 
@@ -128,7 +129,7 @@ def test_prediction_of_other_quantities_at_other_conditions():
     fit = pi.estimate(
         series_problem(series_exact([1, 2, 4]).assign(a0=1), m, inputs={"a0": m.A[0]})
     )
-    found = fit.predict(pd.DataFrame({"time": [5, 20], "a0": 3}), outputs={"C": m.C})
+    found = fit.predict(pd.DataFrame({"time": [5, 20], "a0": 3}), outputs={"C": m.C[:]})
     exact = series_exact([5, 20], a0=3)
     assert found["C"].to_numpy() == pytest.approx(3 - exact.A - exact.B, rel=1e-4)
 
