@@ -1,27 +1,23 @@
 """Confidence bands for any quantity of the model, as fitted and with no parameter fixed."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyomo_ident.errors import DataError, listing, require_choice
-from pyomo_ident.estimation.estimator import Effort
-from pyomo_ident.estimation.fit import Fit, fit_from
-from pyomo_ident.estimation.reweighting import minimise_reweighted
-from pyomo_ident.parallel import run_tasks, worker_count
+from pyomo_ident.errors import require_choice
+from pyomo_ident.estimation.covariance import require_level
+from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.parallel import worker_count
 from pyomo_ident.result import Result, Section
-from pyomo_ident.transcription.transcribe import transcribe
-from pyomo_ident.uncertainty import walk
 from pyomo_ident.uncertainty.hidden import on_shares, share_of, share_table
 from pyomo_ident.uncertainty.linear import Information, Predictions, moving, require_fit
-from pyomo_ident.uncertainty.prediction_track import PredictionTrack
-from pyomo_ident.uncertainty.refitting import Refitter, on_fit, require_noise, rise_of
+from pyomo_ident.uncertainty.profile_bands import ProfileBands
+from pyomo_ident.uncertainty.refitting import on_fit, require_noise, rise_of
 
 _MOST_SHOWN = 20
-_MESH_ERROR = 1e-5  # Of an output's size, while its profile is followed.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,23 +92,20 @@ def prediction_bands(
     require_choice("value of simultaneous", simultaneous, (True, False))
     require_noise(fit, "a band")
     worker_count(workers, executor)
-    rise_of(fit, level)
+    require_level(level)
     predictions, information = Predictions.of(fit, data, outputs), Information(fit)
     cells, values = predictions.spec.measurements, predictions.state.best
     everything, notes = np.arange(len(fit._minimum.values)), [*on_fit(fit)]
     if method == "linear":
-        narrow, wide = (
-            _linear(fit, information, predictions, free, level, simultaneous)
-            for free in (moving(fit), everything)
-        )
+        narrow, wide = _linear(fit, predictions, level, simultaneous)
     else:
         how = {"workers": workers, "executor": executor, "progress": progress}
-        narrow = wide = _profiled(fit, predictions, level, simultaneous, how, notes)
+        bands = ProfileBands(predictions.spec, how)
+        narrow = wide = _profiled(fit, predictions, level, simultaneous, bands)
         if len(fit.estimated) < len(everything):
-            full = _with_all_free(fit, level, notes)
-            wide = _profiled(
-                full, Predictions.of(full, data, outputs), level, simultaneous, how, notes
-            )
+            full = bands.with_all_free(fit, level)
+            wide = _profiled(full, Predictions.of(full, data, outputs), level, simultaneous, bands)
+        notes += bands.notes
 
     widths = [np.diff(band)[:, 0] for band in (narrow, wide)]
     unbounded = np.isinf(information.deviations(predictions, everything)) | np.isinf(widths[1])
@@ -138,90 +131,23 @@ def prediction_bands(
     )
 
 
+def _rise(fit: Fit, level: float, simultaneous: bool, directions: int) -> float:
+    return rise_of(fit, level, max(directions, 1) if simultaneous else 1)
+
+
 def _linear(
-    fit: Fit,
-    information: Information,
-    predictions: Predictions,
-    free: np.ndarray,
-    level: float,
-    simultaneous: bool,
-) -> np.ndarray:
-    """Return the two ends of each linear band, with some parameters free and the fit's noise."""
-    rise = rise_of(fit, level, max(information.rank(free), 1) if simultaneous else 1)
-    half = np.sqrt(rise) * information.within_bounds(predictions, free, rise)
-    return predictions.state.best[:, None] + half[:, None] * [-1, 1]
-
-
-def _with_all_free(fit: Fit, level: float, notes: list[str]) -> Fit:
-    """Estimate every parameter, starting from the fit."""
-    estimator, point = fit._estimator, fit._minimum.point
-    arguments = point.objective, point.values, np.arange(len(point.values)), point.state
-    full = fit_from(
-        fit.problem, estimator, minimise_reweighted(estimator, *arguments, Effort("warm"))
-    )
-    if not full._covariance.variance_freedom > 0:
-        raise DataError(
-            "With every parameter free, no degree of freedom is left to estimate the noise. Give "
-            "sigma, or use method='linear'."
-        )
-    if not full.converged:
-        notes.append("The fit with every parameter free did not converge: its bands may be wrong.")
-    freed = full._covariance.rank - fit._covariance.rank
-    if freed > 0 and fit.objective - full.objective > rise_of(full, level, freed):
-        notes.append(
-            "The data contradict the values of the fixed parameters: freeing them lowers the "
-            f"objective from {fit.objective:.6g} to {full.objective:.6g}. The two bands have "
-            "different centres."
-        )
-    return full
+    fit: Fit, predictions: Predictions, level: float, simultaneous: bool
+) -> Iterator[np.ndarray]:
+    """Yield the ends of the band as fitted, and then of the free one, both with the fit's noise."""
+    information = Information(fit)
+    for free in moving(fit), np.arange(len(fit._minimum.values)):
+        rise = _rise(fit, level, simultaneous, information.rank(free))
+        half = np.sqrt(rise) * information.within_bounds(predictions, free, rise)
+        yield predictions.state.best[:, None] + half[:, None] * [-1, 1]
 
 
 def _profiled(
-    fit: Fit,
-    predictions: Predictions,
-    level: float,
-    simultaneous: bool,
-    how: dict[str, Any],
-    notes: list[str],
+    fit: Fit, predictions: Predictions, level: float, simultaneous: bool, bands: ProfileBands
 ) -> np.ndarray:
-    """Return the two ends of each profile band, over the parameters that a fit estimated."""
-    free, values, information = fit._minimum.point.free, predictions.state.best, Information(fit)
-    band = np.column_stack([values, values])
-    if not len(free):
-        return band
-    rise = rise_of(fit, level, max(information.rank(free), 1) if simultaneous else 1)
-    cells = predictions.spec.measurements
-    sizes = cells.magnitudes(np.nan_to_num(values, posinf=0.0, neginf=0.0))
-    halves = np.sqrt(rise) * information.deviations(predictions, free)
-    steps = np.where(halves > 0, np.minimum(halves, 0.3 * sizes), 1e-6 * sizes)
-    sizes = np.maximum(sizes, np.where(np.isfinite(halves), halves, 0.0))
-    tolerance = _MESH_ERROR * cells.magnitudes(np.nan_to_num(values))
-    route = transcribe(predictions.spec)
-    track = PredictionTrack(Refitter.of(fit), route, predictions.state, tolerance, rise)
-    known = np.flatnonzero(np.isfinite(values))
-    items = [(cell, way * steps[cell], sizes[cell]) for cell in known for way in (-1, 1)]
-    outcomes = run_tasks(_end, track, items, label="Profiling predictions", **how)
-    ends = [outcome.value or (np.nan, walk.FAILED, np.inf) for outcome in outcomes]
-    band[known] = np.reshape([end for end, _, _ in ends], (-1, 2))
-    notes += _on_ends([cells.outputs[cells.columns[cell]] for cell, _, _ in items], ends)
-    if min((least for _, _, least in ends), default=np.inf) < fit._minimum.total - 0.01 * rise:
-        notes.append("A profile passed a better optimum than the fit's. Estimate with search=.")
-    return band
-
-
-def _end(track: PredictionTrack, item: tuple[int, float, float]) -> tuple[float, str, float]:
-    """Return one end of a band, the reason for it, and the least objective on the way."""
-    cell, step, size = item
-    side = replace(track, cell=cell, size=size).side(step)
-    end = {walk.OPEN: np.sign(step) * np.inf, walk.FAILED: np.nan}.get(side.reason, side.end)
-    return end, side.reason, min((node.total for node in side.nodes), default=np.inf)
-
-
-def _on_ends(labels: list[str], ends: list[tuple[float, str, float]]) -> Iterator[str]:
-    for reason, text in [
-        (walk.NO_SOLUTION, "end where the model has no solution, and may be too narrow"),
-        (walk.FAILED, "could not be followed to their end, which is given as NaN"),
-    ]:
-        own = [label for label, end in zip(labels, ends, strict=True) if end[1] == reason]
-        if own:
-            yield f"Some bands of {listing(dict.fromkeys(own))} {text}."
+    directions = Information(fit).rank(fit._minimum.point.free)
+    return bands.of(fit, predictions, _rise(fit, level, simultaneous, directions))

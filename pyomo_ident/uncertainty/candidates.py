@@ -13,9 +13,9 @@ from pyomo_ident.identifiability import columns
 from pyomo_ident.identifiability.of_model import typical_sizes
 from pyomo_ident.problem.declarations import Output, require_count
 from pyomo_ident.result import Result, Section
+from pyomo_ident.uncertainty.expected_noise import whitened_gradients
 from pyomo_ident.uncertainty.linear import Information, Predictions, moving, require_fit
 from pyomo_ident.uncertainty.refitting import least_variance, on_fit, require_noise
-from pyomo_ident.uncertainty.synthetic import whitened_gradients
 
 _GROUPINGS = ("experiment", "output", "time", "measurement")
 _LEAST_EIGENVALUE = 1e-4  # With no data, a parameter is known to within 100 times its size.
@@ -111,7 +111,7 @@ def rank_candidates(
     sizes, _ = typical_sizes(fit._estimator.space, fit._minimum.values)
     unit = np.sqrt(max(fit._covariance.unit, least_variance(fit)))
     present = Information(fit).triangle * sizes / unit
-    rows = whitened_gradients(fit, predictions, outputs) * sizes
+    rows = whitened_gradients(fit, predictions, outputs, by in ("experiment", "time")) * sizes
     labels, groups = _grouped(predictions, by)
     if count > len(groups):
         raise OptionError(f"count is {count}, but there are only {len(groups)} candidates.")

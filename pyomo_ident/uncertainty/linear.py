@@ -132,6 +132,10 @@ class Information:
         if 0 < len(unweighted) < len(point.objective.observed):
             basis[unweighted] *= np.sqrt(np.nan_to_num(covariance.variance, nan=1.0))
             self._noise = columns.triangular(basis)
+        self._moving, self._root = moving(fit), None
+        if point.objective.weighting is not None and covariance.rank and covariance.unit > 0:
+            self._root = covariance.information_root()[:, ~covariance.at_bound]
+            self._root *= np.sqrt(covariance.unit)
 
     def rank(self, free: np.ndarray) -> int:
         """Count the directions among these parameters that are determined."""
@@ -141,7 +145,21 @@ class Information:
         """Return sqrt(g' pinv(A'A) g) for each gradient g, in units of one residual's deviation.
 
         It is infinite where g has a part along a direction that leaves the residuals unchanged.
+        Estimated weights widen it by as much as they widen the fit's own covariance along g.
         """
+        plain = self._deviations(predictions, free)
+        if self._root is None:
+            return plain
+        lengths = columns.lengths(self._root)
+        lengths[lengths == 0] = 1.0
+        gradients = predictions.gradients[:, self._moving] / lengths
+        inverse = np.linalg.pinv(self._root / lengths, 0.0)
+        with np.errstate(all="ignore"):
+            factor = columns.lengths((gradients @ inverse).T)
+            factor /= self._deviations(predictions, self._moving)
+        return plain * np.where((factor > 0) & np.isfinite(factor), factor, 1.0)
+
+    def _deviations(self, predictions: Predictions, free: np.ndarray) -> np.ndarray:
         if not len(free):
             return np.zeros(len(predictions.gradients))
         lengths = columns.lengths(self.triangle[:, free])

@@ -131,7 +131,7 @@ def monte_carlo(
 
 def _draw(fit: Fit, scale: str, size: float) -> GaussianNoise:
     if scale == "sigma":
-        return GaussianNoise.of(fit, size)
+        return GaussianNoise.scaled(fit, size)
     predictions = fit._minimum.state.best
     largest = fit._estimator.measurements.magnitudes(predictions)
     sizes = largest if scale == "largest" else np.maximum(np.abs(predictions), 1e-3 * largest)

@@ -24,6 +24,7 @@ from pyomo_ident.uncertainty.refitting import (
     require_estimates,
     require_noise,
     rise_of,
+    total_at,
 )
 from pyomo_ident.uncertainty.walk import Node, Side
 
@@ -238,9 +239,9 @@ def _on_better(fit: Fit, better: Fit | None) -> Iterator[str]:
     if better is not None:
         values = (f"{name} = {better.values[name]:.5g}" for name in better.estimated)
         yield (
-            f"A profile found a better optimum: an objective of {better.objective:.6g} against "
-            f"{fit.objective:.6g}, at {listing(values)}. These intervals are measured from the "
-            "worse one, so profile better_fit instead."
+            f"A profile found a better optimum: an objective of {total_at(fit, better):.6g} "
+            f"against {fit._minimum.total:.6g}, at {listing(values)}. These intervals are measured "
+            "from the worse one, so profile better_fit instead."
         )
 
 

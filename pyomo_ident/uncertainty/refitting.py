@@ -101,6 +101,12 @@ def rise_of(fit: Fit, level: float, dimensions: int = 1) -> float:
     return max(covariance.unit, least_variance(fit)) * covariance._cutoff(level, dimensions)
 
 
+def total_at(fit: Fit, other: Fit) -> float:
+    """Return a fit's objective, with its own weights and priors, at another fit's values."""
+    state = other._minimum.state
+    return float(fit._minimum.point.objective(state.values, state.best))
+
+
 def on_fit(fit: Fit) -> Iterator[str]:
     """Say what makes a fit a poor centre for its own uncertainty."""
     if not fit.converged:

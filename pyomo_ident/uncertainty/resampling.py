@@ -70,8 +70,8 @@ class Refits:
     def _own_parameters(self) -> list[str]:
         """Name those of single experiments, which merely have no value when theirs is left out."""
         space = self.fit._estimator.space
-        own = np.unique(space.slots[:, (space.slots != space.slots[0]).any(axis=0)])
-        return [space.names[j] for j in own if space.names[j] not in self.fit.undetermined]
+        names = (space.names[position] for position in space.per_experiment)
+        return [name for name in names if name not in self.fit.undetermined]
 
     def remarks(self) -> Iterator[str]:
         """Say what was lost, and what the bounds did."""

@@ -1,8 +1,7 @@
-"""Data that were not measured: the ways of drawing them, and the noise that they would have."""
+"""The ways of drawing a data set like the one that was measured, as its objective."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,10 +10,8 @@ from scipy.sparse.linalg import spsolve
 from pyomo_ident.errors import DataError, OptionError
 from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.estimation.objective import Objective
-from pyomo_ident.identifiability import columns
 from pyomo_ident.problem.measurements import Measurements
-from pyomo_ident.problem.problem import specification
-from pyomo_ident.uncertainty.linear import Predictions, moving
+from pyomo_ident.uncertainty.refitting import least_variance
 
 _LEAST_POOL = 8  # An output with this many residuals is resampled from its own.
 _FEW = 10
@@ -36,7 +33,7 @@ class _AroundTheFit:
         factors = np.exp(-errors * objective.log)
         observed = np.where(objective.log, self.predictions * factors, self.predictions - errors)
         means = objective.prior_rows @ self.values
-        return replace(objective, observed=observed, prior_targets=rng.normal(means))
+        return replace(objective, observed=observed, prior_targets=rng.normal(means), trust=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,22 +43,37 @@ class GaussianNoise(_AroundTheFit):
     spread: np.ndarray
 
     @classmethod
-    def of(cls, fit: Fit, factor: float = 1.0) -> "GaussianNoise":
-        """The fit's own noise, times a factor that the weights allow for."""
+    def of(cls, fit: Fit) -> "GaussianNoise":
+        """The fit's own noise. Whatever the fit estimated of it, each refit estimates again."""
         objective, state = fit._minimum.point.objective, fit._minimum.state
-        spread = np.where(objective.unweighted, factor * np.sqrt(fit._covariance.variance), 1.0)
-        scale = np.where(objective.unweighted, 1.0, factor)
-        whitening = (sparse.diags_array(1 / scale) @ objective.whitening).tocsr()
-        scaled = replace(objective, whitening=whitening, sigma=scale * objective.sigma)
-        return cls(scaled, state.values, state.best, spread)
+        spread = fit.sigma.to_numpy() * objective.slopes(state.best) / objective.sigma
+        if (weighting := objective.weighting) is not None:
+            for cells in map(weighting.plan.cells, weighting.scaled_outputs):
+                spread[cells] /= np.sqrt(1 - fit._covariance.leverage[cells].mean())
+        return cls(objective, state.values, state.best, spread)
+
+    @classmethod
+    def scaled(cls, fit: Fit, factor: float) -> "GaussianNoise":
+        """A multiple of the fit's noise, which the refits take as known."""
+        own = cls.of(fit)
+        sizes = factor * np.maximum(own.spread, np.sqrt(least_variance(fit)))
+        objective = own.objective
+        whitening = (sparse.diags_array(1 / sizes) @ objective.whitening).tocsr()
+        return cls._known(fit, objective.log, whitening, sizes * objective.sigma)
 
     @classmethod
     def independent(cls, fit: Fit, sigma: np.ndarray) -> "GaussianNoise":
         """Additive noise of known size, whatever the fit assumed."""
-        own, state, never = fit._minimum.point.objective, fit._minimum.state, sigma < 0
         whitening = sparse.diags_array(1 / sigma, format="csr")
+        return cls._known(fit, np.zeros(len(sigma), dtype=bool), whitening, sigma)
+
+    @classmethod
+    def _known(
+        cls, fit: Fit, log: np.ndarray, whitening: sparse.csr_array, sigma: np.ndarray
+    ) -> "GaussianNoise":
+        own, state = fit._minimum.point.objective, fit._minimum.state
         priors = own.prior_rows, own.prior_targets
-        objective = Objective(own.observed, never, whitening, sigma, never, *priors)
+        objective = Objective(own.observed, log, whitening, sigma, np.zeros_like(log), *priors)
         return cls(objective, state.values, state.best, np.ones(len(sigma)))
 
     def __call__(self, rng: np.random.Generator) -> Objective:
@@ -81,13 +93,9 @@ class ResampledResiduals(_AroundTheFit):
     @classmethod
     def of(cls, fit: Fit) -> "ResampledResiduals":
         point, cells = fit._minimum.point, fit._estimator.measurements
-        objective, count = point.objective, len(cells.columns)
-        left, weights, _ = np.linalg.svd(
-            columns.unit_columns(point.derivatives[:, moving(fit)]), full_matrices=False
-        )
-        room = 1 - (left[:count, weights > columns.TOLERANCE] ** 2).sum(axis=1)
+        objective, room = point.objective, 1 - fit._covariance.leverage
         usable = room > 1e-6  # The others are fitted exactly, whatever their noise.
-        residuals = point.residuals[:count] / np.sqrt(np.where(usable, room, 1.0))
+        residuals = objective.whitened(point.state.best) / np.sqrt(np.where(usable, room, 1.0))
         pools = []
         for column in np.unique(cells.columns):
             own = cells.columns == column
@@ -173,31 +181,3 @@ class ResampledExperiments:
     def remarks(self) -> list[str]:
         note = f"With only {self.count} experiments to draw from, the intervals are unreliable."
         return [note] * (self.count < _FEW)
-
-
-def whitened_gradients(
-    fit: Fit, predictions: Predictions, outputs: Mapping[str, Any] | None
-) -> np.ndarray:
-    """Return the gradients of new measurements, each divided by the noise that it would have."""
-    own, cells = specification(fit.problem), predictions.spec.measurements
-    objective, values = fit._minimum.point.objective, predictions.state.best
-    known, sigma = fit.sigma.to_numpy(), np.empty(len(values))
-    for column, (label, address) in enumerate(
-        zip(cells.outputs, predictions.spec.outputs, strict=True)
-    ):
-        given, wanted = getattr((outputs or {}).get(label), "sigma", None), cells.columns == column
-        same = np.isin(
-            own.measurements.columns, [n for n, a in enumerate(own.outputs) if a == address]
-        )
-        if isinstance(given, int | float):
-            sigma[wanted] = given
-        elif given is None and same.any():
-            sigma[wanted] = np.median(known[same]) * np.where(
-                objective.log[same][0], values[wanted], 1
-            )
-        else:
-            raise OptionError(
-                f"The noise of {label!r} is not known. Give it as a number: "
-                f"outputs={{{label!r}: Output(..., sigma=0.02)}}."
-            )
-    return predictions.gradients / sigma[:, None]

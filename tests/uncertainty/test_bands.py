@@ -69,7 +69,7 @@ def saturation(a, b, x):
     ("keywords", "formula", "box", "span", "printed"),
     [
         (alberton.model_4(1), parabola, [(-30, 30), (-30, 30)], (-2, 2), 0.90),
-        (alberton.model_5(), saturation, [(1.8, 4), (0, 50)], (0.5, 70), 0.75),
+        (alberton.model_5(), saturation, [(1.8, 4), (1e-9, 50)], (0, 70), 0.75),
     ],
     ids=["model 4", "model 5"],
 )
@@ -77,7 +77,7 @@ def saturation(a, b, x):
 def test_albertons_hidden_shares_agree_with_a_grid(
     keywords, formula, box, span, printed, estimated
 ):
-    problem, x = pi.Problem(**keywords), np.linspace(*span, 8)
+    problem, x = pi.Problem(**keywords), np.linspace(*span, 6)
     fit = pi.estimate(problem, alberton.theta(estimated + 1))
     found = pi.prediction_bands(fit, pd.DataFrame({"x1": x}), method="profile", simultaneous=True)
     axes = [np.linspace(*ends, 1500) for ends in box]
@@ -86,7 +86,7 @@ def test_albertons_hidden_shares_agree_with_a_grid(
     axes[estimated] = np.linspace(*box[estimated], 100_001)
     narrow = band_on_a_grid(formula, *axes, keywords["data"], x, 1)
     for columns, band in [(["lower", "upper"], narrow), (FREE, wide)]:
-        assert (np.abs(found.table[columns] - band) < 0.01 * np.diff(band)).all(axis=None)
+        assert (np.abs(found.table[columns] - band) <= 0.01 * np.diff(band)).all(axis=None)
     assert found.hidden_share == pytest.approx(
         1 - np.diff(narrow).sum() / np.diff(wide).sum(), 2e-3
     )

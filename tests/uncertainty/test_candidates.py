@@ -49,7 +49,8 @@ def test_outputs_and_times_are_ranked():
     best = pi.rank_candidates(fit, times, outputs={"A": "A"}, by="time").order[0]
     assert best == pytest.approx(1 / fit.values["k1"], abs=0.1)
     assert len(pi.rank_candidates(fit, times, outputs=outputs, by="measurement").table) == 48
-    with pytest.raises(pi.OptionError, match="noise of 'B' is not known"):
-        pi.rank_candidates(fit, outputs={"B": "B"})
+    assert pi.rank_candidates(fit, by="output").table.equals(found.table)
+    with pytest.raises(pi.OptionError, match="noise of 'rate' is not known"):
+        pi.rank_candidates(fit, outputs={"rate": "dB"})
     with pytest.raises(pi.OptionError, match="only 2 candidates"):
         pi.rank_candidates(fit, outputs=outputs, by="output", count=3)
