@@ -14,12 +14,18 @@ from support import ecoli, multimodal
 
 
 def success_rates(seeds: int) -> None:
-    for build in multimodal.two_waves, multimodal.oscillator:
+    budgets = {
+        multimodal.two_waves: {},
+        multimodal.oscillator: {"evaluations": 400, "local_solves": 5},
+    }
+    for build, budget in budgets.items():
         problem, least = build()
         print(f"{build.__name__}: least {least:.3f}, local {pi.estimate(problem).objective:.1f}")
         for search in "multistart", "swarm", "collision":
             began = time.process_time()
-            fits = [pi.estimate(problem, search=search, seed=seed) for seed in range(seeds)]
+            fits = [
+                pi.estimate(problem, search=search, seed=seed, **budget) for seed in range(seeds)
+            ]
             found = sum(fit.converged and fit.objective < least + 0.01 for fit in fits)
             seconds = (time.process_time() - began) / seeds
             print(

@@ -221,8 +221,7 @@ def fit_from(problem: Problem, estimator: Estimator, minimum: Minimum) -> Fit:
     failure = ["The fit did not converge, so its values and errors may be wrong."] * (
         not minimum.converged
     )
-    robust = objective.weighting if objective.trust is not None else None
-    common = robust.common if robust else np.sqrt(covariance.variance)
+    common = objective.robust_sigma or np.sqrt(covariance.variance)
     sigma = np.where(objective.unweighted, common, objective.sigma) / objective.slopes(predictions)
     return Fit(
         problem=problem,

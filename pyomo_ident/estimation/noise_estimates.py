@@ -46,8 +46,10 @@ def linear_law(
     if np.ptp(sizes) <= 1e-9 * sizes.max() and absolute is None and relative is None:
         return 0.0, spread  # One size cannot tell the two apart.
     best = int(np.argmin([deviance(x) for x in _DECADES]))
-    if best in (0, len(_DECADES) - 1):
-        return candidate(_DECADES[best])
+    if best == 0:
+        return candidate(-np.inf)
+    if best == len(_DECADES) - 1:
+        return candidate(np.inf if absolute is None and relative is None else _DECADES[best])
     from scipy.optimize import minimize_scalar
 
     ends = _DECADES[best - 1], _DECADES[best + 1]

@@ -77,6 +77,11 @@ class Objective:
         """Which cells count: one is left out by a row of zeros in W."""
         return self.whitening.diagonal() != 0
 
+    @property
+    def robust_sigma(self) -> float | None:
+        """The standard deviation of the unweighted cells, if a robust loss has estimated it."""
+        return None if self.weighting is None or self.trust is None else self.weighting.common
+
     def whitened(self, predictions: np.ndarray) -> np.ndarray:
         """Return W (g(y) - g(observed)), with the outliers at their full size."""
         return self.whitening @ self.errors(predictions)

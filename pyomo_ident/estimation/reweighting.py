@@ -39,11 +39,8 @@ def minimise_reweighted(
         except DataError as error:
             failure = str(error)
             break
-        if better is None:
-            failure = ""
-            break
         # Guessed weights are worse than those from any fit, converged or not.
-        if not minimum.converged and number:
+        if better is None or (number and not minimum.converged):
             failure = ""
             break
         warm = replace(effort, method="warm", seconds=max(deadline - time.monotonic(), 0.0))
@@ -56,21 +53,16 @@ def minimise_reweighted(
 
 def _reweighted(point: Point) -> Objective | None:
     """Return the objective with the weights that this fit suggests, or None if it has them."""
-    objective = point.objective
-    better = objective if objective.weighting is None else _with_refitted_noise(point)
-    if len(objective.prior_rows) and objective.unweighted.all():
-        weight = float(np.sqrt(Covariance.at(point).variance))
-        better = replace(better, prior_weight=weight) if weight > 0 else better
-    if better is objective:
-        return None
-    change = abs((better.weights - objective.weights).multiply(objective.sigma)).max()
-    settled = change <= _SETTLED * abs(objective.weights.multiply(objective.sigma)).max()
-    limit = _PRIOR_SETTLED if objective.weighting is None else _SETTLED
-    return (
-        None
-        if settled and abs(better.prior_weight / objective.prior_weight - 1) < limit
-        else better
-    )
+    old = point.objective
+    new = old if old.weighting is None else _with_refitted_noise(point)
+    if len(old.prior_rows) and old.unweighted.all():
+        weight = new.robust_sigma or float(np.sqrt(Covariance.at(point).variance))
+        new = replace(new, prior_weight=weight) if weight > 0 else new
+    shift = abs(new.prior_weight / old.prior_weight - 1)
+    if old.weighting is None:
+        return None if shift < _PRIOR_SETTLED else new
+    before, after = (each.weights.multiply(old.sigma) for each in (old, new))
+    return None if max(abs(after - before).max() / abs(before).max(), shift) < _SETTLED else new
 
 
 def _with_refitted_noise(point: Point) -> Objective:

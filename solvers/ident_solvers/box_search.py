@@ -94,8 +94,8 @@ def spread_out(points: Floats, values: Floats, count: int, known: Sequence[Float
     order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
     order = order[: max(count, len(order) // 2)]
     candidates, gaps, distance = points[order], np.full(len(order), np.inf), 0.2
-    for point in known:
-        gaps = np.minimum(gaps, np.abs(candidates - point).max(axis=1))
+    for point in known:  # A known minimum rules out only its close neighbours.
+        gaps[np.abs(candidates - point).max(axis=1) < 0.03] = 0.0
     chosen: list[int] = []
     while len(chosen) < count and distance > 1e-3:
         apart = np.flatnonzero(gaps > distance)

@@ -246,6 +246,14 @@ def test_output_that_is_fitted_exactly_has_no_sigma():
     assert "No degree of freedom is left to estimate the noise" in fit.warnings[-1]
 
 
+def test_prior_is_weighed_against_the_robust_sigma():
+    options = {"loss": "huber", "prior": pi.Prior({"b": 1.95}, [[4e-4]])}
+    for seed in range(5):
+        fit = fitted(with_outliers(X, seed), options, u=None)
+        known = fitted(with_outliers(X, seed), options, u=fit.sigma.iloc[0])
+        assert fit.values.to_numpy() == pytest.approx(known.values.to_numpy(), rel=1e-5)
+
+
 def test_search_ranks_minima_by_likelihood():
     problem, least = two_waves(ESTIMATED)
     fit = pi.estimate(problem, search="swarm", seed=0, local_solves=4)
