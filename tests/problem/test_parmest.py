@@ -255,7 +255,7 @@ def test_a_prior_and_a_robust_loss():
     prior = pi.Prior({"a": 0.0}, [[0.25]])  # As good as a measurement of y[0] = 0.
     fit, x = pi.estimate(pi.Problem.from_parmest([line([1, 2, 3])], prior=prior)), np.arange(4)
     assert fit.values.tolist() == pytest.approx(np.polyfit(x, x**2, 1)[::-1])
-    x = np.arange(1, 9)
+    x = np.array([1, 1.2, 1.4, 1.6, 1.8, 2, 2.2, 6])
     robust = pi.estimate(pi.Problem.from_parmest([line(x.tolist())], loss=pi.Loss("huber", 2.0)))
     exact = least_squares(lambda p: (p[0] + p[1] * x - x**2) / 0.5, [1, 1], loss="huber", f_scale=2)
     assert robust.values.tolist() == pytest.approx(exact.x, rel=1e-3)
