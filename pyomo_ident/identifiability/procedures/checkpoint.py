@@ -103,7 +103,9 @@ class Checkpoint:
 
     def _described(self, settings: Settings) -> dict[str, Any]:
         """Return the settings on which a stored verdict depends."""
-        limits = {f"max_{k}": v and float(v) for k, v in asdict(settings.limits).items()}
+        given = asdict(settings.limits)
+        limits = {"allow_bounds": given.pop("allow_bounds")}
+        limits |= {f"max_{name}": limit and float(limit) for name, limit in given.items()}
         exclude = [self._space.names[j] for j in settings.exclude]
         return {"procedure": settings.procedure, "exclude": exclude} | limits
 

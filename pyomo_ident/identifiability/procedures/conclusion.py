@@ -10,6 +10,7 @@ from pyomo_ident.errors import SolveError, listing
 from pyomo_ident.estimation.estimator import Effort, Minimum
 from pyomo_ident.estimation.fit import Fit, fit_from
 from pyomo_ident.estimation.reweighting import minimise_reweighted
+from pyomo_ident.identifiability.procedures.budget import INTERRUPTED
 from pyomo_ident.identifiability.procedures.estimability import Fault
 from pyomo_ident.identifiability.procedures.identification import Identification
 from pyomo_ident.identifiability.procedures.reasons import reason_for
@@ -17,6 +18,7 @@ from pyomo_ident.identifiability.procedures.search import Search
 from pyomo_ident.identifiability.procedures.size_rules import RULES
 from pyomo_ident.identifiability.procedures.trial import Trial
 from pyomo_ident.problem.problem import Problem
+from pyomo_ident.uncertainty.hidden import hidden_shares
 
 _SIGNIFICANCE = 0.01
 
@@ -63,10 +65,11 @@ def conclude(
     if settings.procedure == "optimal":
         order = view.ranked("orthogonal", barred=set(range(len(view.names))) - set(trial.subset))
     else:
-        path = sorted(search.candidates(), key=lambda each: len(each.subset))
+        path = [each for each in search.trials.values() if each.kept]
+        path.sort(key=lambda each: each.stage == "reference")
         order = [j for each in path for j in each.added]
     order = [j for j in dict.fromkeys([*order, *trial.subset]) if j in trial.subset]
-    steps = _steps(search)
+    steps, hidden = _steps(search), hidden_shares(fit)
     return Identification(
         procedure=settings.procedure,
         subset=view.named(trial.subset),
@@ -81,7 +84,9 @@ def conclude(
         size_rule="fixed" if isinstance(settings.size, int) else settings.size or "procedure",
         estimations=int(steps["estimated"].sum()),
         complete=stopped is None,
-        warnings=[*_warnings(search, trial, stopped), *fit.warnings],
+        hidden=hidden,
+        _interrupted=stopped == INTERRUPTED or search.budget.interrupted,
+        warnings=[*_warnings(search, trial, stopped), *fit.warnings, *hidden.warnings],
         _account=" ".join(_account(search, trial, fit)),
     )
 

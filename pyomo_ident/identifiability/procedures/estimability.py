@@ -1,13 +1,14 @@
 """The one definition of "this subset can be estimated".
 
-Its estimation converges inside the bounds, its columns are independent, and its intervals are
-useful and within the user's limits.
+Its estimation converges, inside the bounds unless they are allowed; its columns are independent;
+and its intervals are useful and within the user's limits.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from pyomo_ident.errors import listing
 from pyomo_ident.estimation.covariance import Covariance
@@ -15,6 +16,7 @@ from pyomo_ident.estimation.estimator import Minimum
 from pyomo_ident.identifiability import columns
 from pyomo_ident.identifiability.procedures.linearisation import Linearisation
 from pyomo_ident.identifiability.procedures.settings import Limits
+from pyomo_ident.identifiability.span import Span
 
 KINDS = ("singular", "collinear", "imprecise", "bound", "unconverged", "unsolved")
 
@@ -38,10 +40,11 @@ def fault_of(minimum: Minimum, view: Linearisation, limits: Limits) -> Fault | N
     if fault := _dependence(view, subset):
         return fault
     excess = imprecision(view, subset, limits)
-    if (at_bound := Covariance.at(minimum.point).at_bound).any():
+    at_bound = Covariance.at(minimum.point).at_bound
+    if at_bound.any() and not limits.allow_bounds:
         culprit = subset[np.argmax(np.where(at_bound, excess, -1.0))]
         return Fault("bound", f"{view.names[culprit]} runs to {_bound(view, culprit)}", culprit)
-    if fault := linear_fault(view, subset, limits):
+    if fault := linear_fault(view, minimum.point.free[~at_bound].tolist(), limits):
         return fault
     if not minimum.converged:
         return Fault("unconverged", "the estimation does not converge", subset[np.argmax(excess)])
@@ -50,7 +53,8 @@ def fault_of(minimum: Minimum, view: Linearisation, limits: Limits) -> Fault | N
 
 def linear_fault(view: Linearisation, subset: Sequence[int], limits: Limits) -> Fault | None:
     """Judge a subset as if the present values were its estimates."""
-    subset = list(subset)
+    if not (subset := view.unheld(subset) if limits.allow_bounds else list(subset)):
+        return None
     return (
         _dependence(view, subset)
         or _ill_conditioning(view, subset, limits)
@@ -78,8 +82,9 @@ def _dependence(view: Linearisation, subset: list[int]) -> Fault | None:
         return Fault("singular", f"{view.names[idle[0]]} has no effect", idle[0])
     if (rank := columns.numerical_rank(block)) == len(subset):
         return None
-    basis = view.ranked("orthogonal", barred=set(range(len(view.names))) - set(subset))
-    spare = [j for j in subset if j not in basis] or basis[-1:]
+    order = linalg.qr(block, mode="r", pivoting=True)[1]
+    span = Span(block, columns.TOLERANCE)
+    spare = [subset[j] for j in order if not span.add(j)] or [subset[order[-1]]]
     reason = f"its rank is only {rank}: the others can undo {listing(view.named(spare), 4)}"
     return Fault("singular", reason, spare[-1])
 

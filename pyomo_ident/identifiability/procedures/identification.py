@@ -8,6 +8,7 @@ import pandas as pd
 from pyomo_ident.errors import listing
 from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.result import Result, Section
+from pyomo_ident.uncertainty.hidden import HiddenShares
 
 _MOST_REASONS = 30  # in a summary
 
@@ -48,6 +49,8 @@ class Identification(Result):
         How many of the steps were estimations.
     complete
         False if the run was interrupted or reached a limit.
+    hidden
+        The share of each prediction's band that the fixed parameters hide; see `hidden_shares`.
     warnings
         Whatever qualifies the result, including the fit's own warnings.
     """
@@ -65,8 +68,10 @@ class Identification(Result):
     size_rule: str
     estimations: int
     complete: bool
+    hidden: HiddenShares
     warnings: list[str]
     _account: str
+    _interrupted: bool
 
     def _sections(self) -> Iterator[Section]:
         fit, count = self.fit, len(self.fit.values)

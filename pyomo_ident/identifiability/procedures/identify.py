@@ -2,7 +2,10 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from pyomo_ident.identifiability.procedures.budget import INTERRUPTED, Budget, Stopped
 from pyomo_ident.identifiability.procedures.conclusion import conclude, confirmed
@@ -11,12 +14,18 @@ from pyomo_ident.identifiability.procedures.modred import reduce
 from pyomo_ident.identifiability.procedures.optimal import optimal
 from pyomo_ident.identifiability.procedures.search import Search
 from pyomo_ident.identifiability.procedures.selest import selest
-from pyomo_ident.identifiability.procedures.settings import Limits, checked_settings
+from pyomo_ident.identifiability.procedures.settings import (
+    Limits,
+    checked_ranking,
+    checked_settings,
+)
 from pyomo_ident.identifiability.procedures.stepwise import accelerated, intensive
 from pyomo_ident.identifiability.rankings import Ranking
 from pyomo_ident.problem.problem import Problem, specification
 from pyomo_ident.progress import progress_bar
+from pyomo_ident.uncertainty.sobol_indices import sobol
 
+_SOBOL_SPREAD = 0.5
 _SELECTIONS = {
     "optimal": optimal,
     "intensive": intensive,
@@ -34,6 +43,7 @@ def identify(
     max_relative_error: float | None = None,
     max_collinearity: float | None = None,
     max_condition: float | None = None,
+    allow_bounds: bool | None = None,
     include: Any = (),
     exclude: Any = (),
     scaling: str = "noise",
@@ -50,9 +60,10 @@ def identify(
 ) -> Identification:
     """Find the parameters that the data support, estimate them, and say why the rest stay fixed.
 
-    The answer is always a subset that can be estimated: its fit converges inside the bounds, its
-    sensitivities are independent, and each interval of two standard errors excludes zero or the
-    parameter's start. Ctrl-C ends the run after the present estimation, with the best so far.
+    The answer is always a subset that can be estimated: its fit converges inside the bounds (but
+    see `allow_bounds`), its sensitivities are independent, and each interval of two standard errors
+    excludes zero or the parameter's start. Ctrl-C ends the run after the present estimation, with
+    the best subset so far.
 
     Parameters
     ----------
@@ -78,6 +89,9 @@ def identify(
         Limits on every standard error as a share of its estimate (in place of the test above), on
         Brun's index, and on the condition number of the subset's "noise" sensitivities. With
         ``size="largest"`` they decide the size.
+    allow_bounds
+        Whether an estimate may rest on a bound, where it has no interval and the others are judged
+        with it held. By default only for "intensive" and "accelerated", which take all they can.
     include, exclude
         Parameters that must, and must not, be estimated.
     scaling
@@ -86,8 +100,8 @@ def identify(
         For "optimal": "D" (the default), "E" or "collinearity"; see `select`.
     ranking
         For the other procedures: a method of `rank`, which is applied afresh at each estimate; or
-        a fixed order, as a `Ranking` or a list of parameters. The default is "principal" for
-        "selest" and "modred", and otherwise "orthogonal".
+        a fixed order, as "sobol" (by total index), a `Ranking` or a list of parameters. The
+        default is "principal" for "selest" and "modred", and otherwise "orthogonal".
     reestimate
         For "accelerated". If false, subsets are judged at the starts, and only the last is fitted.
     stopping, max_correlation
@@ -109,11 +123,13 @@ def identify(
         If the model could not be solved at the starts or anywhere near.
     """
     spec = specification(problem)
+    if allow_bounds is None:
+        allow_bounds = procedure in ("intensive", "accelerated")
     settings = checked_settings(
         spec.parameters,
         procedure,
         size,
-        Limits(max_relative_error, max_collinearity, max_condition),
+        Limits(max_relative_error, max_collinearity, max_condition, allow_bounds),
         include,
         exclude,
         scaling,
@@ -125,8 +141,18 @@ def identify(
         reduction_tolerance=reduction_tolerance,
     )
     budget = Budget(max_estimations, time_limit)
+    if settings.ranking == "sobol":
+        settings = replace(settings, ranking=_by_total_index(problem, progress))
     with progress_bar("Estimating subsets", show=progress) as bar, budget.catching_interrupts():
         return _run(problem, Search(spec, settings, budget, bar, checkpoint))
+
+
+def _by_total_index(problem: Problem, progress: bool | None) -> str | tuple[int, ...]:
+    """Rank once, over the bounds if every parameter has two, and else around the starts."""
+    space = specification(problem).parameters
+    bounded = np.isfinite(space.upper - space.lower) & ~(space.log & (space.lower <= 0))
+    spread = None if (bounded | ~np.isnan(space.prior_sd)).all() else _SOBOL_SPREAD
+    return checked_ranking(space, sobol(problem, seed=0, spread=spread, progress=progress).ranking)
 
 
 def _run(problem: Problem, search: Search) -> Identification:

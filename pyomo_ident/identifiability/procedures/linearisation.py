@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from pyomo_ident.identifiability.rankings import rank
 from pyomo_ident.identifiability.sensitivity import Sensitivity
 from pyomo_ident.identifiability.span import Span
 from pyomo_ident.transcription.system import State
+
+
+class Forecast(NamedTuple):
+    """A Gauss-Newton step: its values, its objective, and whether it stays inside the bounds."""
+
+    values: np.ndarray
+    total: float
+    is_inside: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,22 +86,39 @@ class Linearisation:
         deviations[: len(unweighted)] = np.where(unweighted, np.sqrt(self.variance), 1.0)
         return deviations
 
-    def _inverse(self, subset: Sequence[int]) -> np.ndarray:
-        """Return the matrix that turns residuals into changes of independent parameters."""
-        chosen = list(subset)
-        lengths = columns.lengths(self.matrix[:, chosen])
-        inverse = np.linalg.pinv(self.matrix[:, chosen] / lengths, rcond=0.0)
-        return inverse * (self.factors[chosen] / lengths)[:, None]
+    def unheld(self, subset: Sequence[int]) -> list[int]:
+        """Return a subset without the parameters that a fit has taken to a bound."""
+        return [j for j in subset if not self._held[j]]
+
+    @cached_property
+    def _held(self) -> np.ndarray:
+        space, values = self.estimator.space, self.values
+        near = [np.isclose(values, bound, 1e-6, 0) for bound in (space.lower, space.upper)]
+        return (near[0] | near[1]) & (values != space.start)
 
     def std_errors(self, subset: Sequence[int]) -> np.ndarray:
         """Return the standard errors of independent parameters, if they alone were estimated."""
-        return columns.lengths((self._inverse(subset) * self._deviations).T)
+        block = self.matrix[:, list(subset)]
+        lengths = columns.lengths(block)
+        inverse = np.linalg.pinv(block / lengths, rcond=0.0)
+        units = np.abs(self.factors[list(subset)]) / lengths
+        return units * np.linalg.norm(inverse * self._deviations, axis=1)
 
-    def step(self, subset: Sequence[int]) -> tuple[np.ndarray, float]:
-        """Return the Gauss-Newton step of independent parameters, and the fall that it promises."""
-        step = -self._inverse(subset) @ self.residuals
-        change = self.matrix[:, list(subset)] @ (step / self.factors[list(subset)])
-        return step, float(change @ change)
+    def forecast(self, subset: Sequence[int]) -> Forecast:
+        """Return where estimating a subset would end, with the others back at their starts."""
+        space, values, chosen = self.estimator.space, self.values, self.unheld(subset)
+        with np.errstate(all="ignore"):
+            change = np.where(
+                space.log, values * np.log(space.start / values), space.start - values
+            )
+            change[list(subset)] = 0.0
+            residuals = self.residuals + self.matrix @ np.nan_to_num(change / self.factors)
+            step = np.linalg.lstsq(self.matrix[:, chosen], -residuals, rcond=None)[0]
+            change[chosen] = step * self.factors[chosen]
+            moved = np.where(space.log, values * np.exp(change / values), values + change)
+        total = float(np.sum((residuals + self.matrix[:, chosen] @ step) ** 2))
+        inside = np.clip(moved, space.lower, space.upper)
+        return Forecast(inside, total, bool((inside == moved)[chosen].all()))
 
     def ranked(
         self,

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_ident.errors import OptionError
 from pyomo_ident.identifiability.procedures.estimability import Fault, imprecision, linear_fault
-from pyomo_ident.identifiability.procedures.search import Search
+from pyomo_ident.identifiability.procedures.search import Search, joined
 from pyomo_ident.identifiability.procedures.settings import Subset
 from pyomo_ident.identifiability.procedures.trial import Trial
 from pyomo_ident.identifiability.selection import select
@@ -16,6 +16,7 @@ _FEW = 12  # Up to this many sizes are tried in turn. More are bisected.
 _ROUNDS = 8  # of selection and estimation, for one size
 _MARGIN = 2  # sizes beyond those that the sensitivities say can be estimated
 _PROOF_SECONDS, _SECONDS_WITHOUT_PROOF = 20.0, 2.0
+_SETBACK = 1.2  # times the misfit so far, at which a subset is not worth estimating
 _CLEARLY = 2.0  # variances by which an unstable subset must beat a stable one
 
 
@@ -39,13 +40,21 @@ class _Sizes:
             self._settle(len(reference.subset))
         if self.top == self.settings.size and self.top not in self.best:
             self._settle(self.top)
-        while sizes := self._open():
-            few = self.top <= _FEW
-            ascending = self.search.rule.is_statistical
-            self._settle(sizes[len(sizes) // 2] if not few else sizes[0 if ascending else -1])
+        while hopes := self._open():
+            self._settle(self._next(hopes))
 
-    def _open(self) -> list[int]:
-        """Return the untried sizes that could still win."""
+    def _next(self, hopes: dict[int, float]) -> int:
+        """Return the most hopeful size, or among many the middle of the gap that holds it."""
+        best = min(hopes, key=hopes.__getitem__)
+        if self.top <= _FEW:
+            return best
+        below = max((size for size in self.best if size < best), default=0)
+        above = min((size for size in self.best if size > best), default=self.top + 1)
+        gap = [size for size in hopes if below < size < above]
+        return gap[len(gap) // 2]
+
+    def _open(self) -> dict[int, float]:
+        """Return the untried sizes that could still win, with the best score each can hope for."""
         rule, tried = self.search.rule, self.best
         fits = {size: trial.total for size, trial in tried.items() if trial}
         leader = min((rule(*each) for each in fits.items()), default=np.inf)
@@ -60,7 +69,7 @@ class _Sizes:
             return rule(size, min(larger, default=rule.least))
 
         sizes = range(max(len(self.settings.include), 1), top + 1)
-        return [k for k in sizes if k not in tried and (hope(k) < leader or not fits)]
+        return {k: hope(k) for k in sizes if k not in tried and (hope(k) < leader or not fits)}
 
     def _settle(self, size: int) -> None:
         """Select and estimate in turns, setting aside whatever spoils an estimation."""
@@ -73,9 +82,16 @@ class _Sizes:
             if visited and subset == base.subset:
                 base.proven, base.aside = proven, tuple(sorted(aside))
                 base.remark = "Selected again at its own estimates."
+            elif subset and self._is_setback(subset, base):
+                if visited:
+                    break
+                subset = self._select(size, base, aside, base.subset)[0]
             if not (subset and remaining) or any(subset == each.subset for each in visited):
                 break
-            trial = search.estimate(subset, base, others=[search.origin, search.reference])
+            starts = [search.space.start, search.reference.values]
+            if not set(base.subset) <= set(subset):  # The others must make up for those dropped.
+                starts.append(search.view(base).forecast(subset).values)
+            trial = search.estimate(subset, base, others=starts)
             if trial.fault is None:
                 visited.append(base := trial)
                 trial.keep("At its estimates another subset of this size is selected.")
@@ -97,11 +113,24 @@ class _Sizes:
         if not best.proven:
             best.remark += " It has the lowest objective of its size."
 
-    def _select(self, size: int, base: Trial, aside: Collection[int]) -> tuple[Subset, bool]:
+    def _is_setback(self, subset: Subset, base: Trial) -> bool:
+        """Whether a subset drops a parameter that the fit needs, which the criterion cannot see."""
+        if set(base.subset) <= set(subset):
+            return False
+        search, view, rule = self.search, self.search.view(base), self.search.rule
+        values, total, _ = view.forecast(subset)
+        if self.top > _FEW:  # Here a fit that goes astray is dear, so the forecast is checked.
+            total = search.estimator.totals(search.objective, values[None], view.state)[0]
+        misfit = base.total - rule.least + _CLEARLY * rule.unit
+        return not total - rule.least <= _SETBACK * misfit
+
+    def _select(
+        self, size: int, base: Trial, aside: Collection[int], held: Subset = ()
+    ) -> tuple[Subset, bool]:
         """Return the best subset at `base`, or at the reference fit if there is none at `base`."""
         search, settings, names = self.search, self.settings, self.search.space.names
-        include = [names[j] for j in settings.include]
-        exclude = [names[j] for j in {*settings.exclude, *aside}]
+        include = [names[j] for j in joined(settings.include, held)]
+        exclude = [names[j] for j in joined(settings.exclude, set(aside) - set(held))]
         for trial in (base, search.reference):
             matrix = search.view(trial).scaled(settings.scaling)
             seconds = min(self.seconds, search.budget.seconds_left)

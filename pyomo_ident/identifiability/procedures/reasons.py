@@ -19,10 +19,11 @@ def reason_for(search: Search, view: Linearisation, subset: Subset, position: in
         return "It was excluded."
     if not view.matrix[:, position].any():
         return "It has no effect on any measurement."
-    fault = linear_fault(view, [*subset, position], search.settings.limits)
-    if fault and fault.kind == "singular":
+    subset = tuple(view.unheld(subset))
+    if columns.numerical_rank(view.matrix[:, [*subset, position]]) <= len(subset):
         partners = _mimics(view, subset, position, 1e-6)
         return f"It is tied to {partners}: the data cannot tell their effects apart."
+    fault = linear_fault(view, [*subset, position], search.settings.limits)
     if fault and fault.kind == "imprecise" and fault.culprit == position:
         return _too_faint(search, view, subset, position, fault)
     if fault := _failure(search, subset, position) or fault:
@@ -34,7 +35,7 @@ def _too_faint(
     search: Search, view: Linearisation, subset: Subset, position: int, fault: Fault
 ) -> str:
     clause = _about(view, position, fault)
-    if linear_fault(view, [position], search.settings.limits):
+    if not subset or linear_fault(view, [position], search.settings.limits):
         return f"Its effect is too small beside the noise: if it is estimated too, {clause}."
     mimics = _mimics(view, subset, position, _MIMICS)
     return f"Its effect is too like that of {mimics}: if it is estimated too, {clause}."
@@ -57,7 +58,7 @@ def _failure(search: Search, subset: Subset, position: int) -> Fault | None:
 
 
 def _not_needed(search: Search, view: Linearisation, subset: Subset, position: int) -> str:
-    gain = view.step([*subset, position])[1]
+    gain = max(view.forecast(subset).total - view.forecast([*subset, position]).total, 0.0)
     if gain < _WORTHWHILE * search.rule.unit:
         return (
             "It could be estimated, but its start fits nearly as well: the objective would fall "
@@ -85,4 +86,4 @@ def _mimics(view: Linearisation, subset: Subset, position: int, least: float) ->
     weights = np.abs(np.linalg.lstsq(unit[:, :-1], unit[:, -1], rcond=None)[0])
     order = [j for j in np.argsort(-weights, kind="stable") if weights[j] >= least * weights.max()]
     names = listing(view.named([subset[j] for j in order]), 4)
-    return names + " together" * (len(order) > 1)
+    return f"a combination of {names}" if len(order) > 1 else names

@@ -27,6 +27,11 @@ from pyomo_ident.progress import Bar
 from pyomo_ident.transcription.system import State
 
 _GAIN = 1e-3  # Estimates to within 3% of a standard error are enough to compare subsets.
+# Falling back on other methods is quick only where there is no mesh.
+_FIRST_STEPS = Effort("lm", gain=_GAIN, iterations=10, recover=False)
+_FURTHER_STEPS = replace(_FIRST_STEPS, iterations=50)
+_WITHOUT_MESH = Effort("warm", gain=_GAIN)
+_FAR_BETTER = 0.1
 _STATES_HELD = 6  # Each holds the factors of a large matrix.
 
 
@@ -103,9 +108,9 @@ class Search:
         return self.view(trial).ranked(settings.ranking, given, barred, settings.scaling)
 
     def estimate(
-        self, subset: Subset, base: Trial, zeroed: Subset = (), others: Sequence[Trial] = ()
+        self, subset: Subset, base: Trial, zeroed: Subset = (), others: Sequence[np.ndarray] = ()
     ) -> Trial:
-        """Estimate a subset, starting from the values of `base`, or of `others` if they fit better.
+        """Estimate a subset, starting from the values of `base`, or from `others` that fit better.
 
         Raises
         ------
@@ -132,26 +137,24 @@ class Search:
         trial = Trial(subset, base.values, np.nan, fault, estimated=False)
         if fault is None:
             self._views[trial] = view = self.view(base)
-            trial.total = float(view.residuals @ view.residuals - view.step(subset)[1])
+            trial.total = view.forecast(subset).total
         return self._record(trial, base)
 
     def judge(self, minimum: Minimum) -> Fault | None:
         return fault_of(minimum, self.linearised(minimum.state), self.settings.limits)
 
     def _estimated(
-        self, subset: Subset, zeroed: Subset, base: Trial, others: Sequence[Trial]
+        self, subset: Subset, zeroed: Subset, base: Trial, others: Sequence[np.ndarray]
     ) -> Trial:
         free, near = np.array(subset, dtype=int), self.view(base).state
         starts = np.tile(self.space.start, (1 + len(others), 1))
-        starts[:, free] = [trial.values[free] for trial in (base, *others)]
+        starts[:, free] = [values[free] for values in (base.values, *others)]
         starts[:, list(zeroed)] = 0.0
         stage = "reduction" if zeroed else "selection"
-        # Recovering from a failure takes IPOPT, which is quick only where there is no mesh.
-        effort = Effort("warm", gain=_GAIN, recover=not self.estimator.route.meshed)
         try:
-            totals = self.estimator.totals(self.objective, starts, near) if others else [0.0]
-            start = starts[np.argmin(np.nan_to_num(totals, nan=np.inf))]
-            minimum = self.estimator.minimise(self.objective, start, free, near, effort)
+            start = self._best_start(starts, near)
+            near = self.estimator.solve(self.objective, start, near)
+            minimum = self._descend(start, free, near, np.inf if zeroed else base.total)
             fault = self.judge(minimum)
         except SolveError as error:
             fault = Fault("unsolved", f"the estimation fails ({str(error).rstrip('.')})")
@@ -160,6 +163,24 @@ class Search:
         if fault is None:
             self._hold(trial, minimum.state)
         return trial
+
+    def _descend(self, start: np.ndarray, free: np.ndarray, near: State, rival: float) -> Minimum:
+        """Minimise. On a mesh, give up on a fit that is slow to reach the `rival` objective."""
+        estimator, objective = self.estimator, self.objective
+        if not estimator.route.meshed:
+            return estimator.minimise(objective, start, free, near, _WITHOUT_MESH)
+        minimum = estimator.minimise(objective, start, free, near, _FIRST_STEPS)
+        if minimum.converged or minimum.total > rival:
+            return minimum
+        return estimator.minimise(objective, minimum.values, free, minimum.state, _FURTHER_STEPS)
+
+    def _best_start(self, starts: np.ndarray, near: State) -> np.ndarray:
+        """Return the first start, unless another fits far better."""
+        if len(starts) == 1:
+            return starts[0]
+        excess = self.estimator.totals(self.objective, starts, near) - self.rule.least
+        excess[0] *= _FAR_BETTER
+        return starts[np.argmin(np.nan_to_num(excess, nan=np.inf))]
 
     def _record(self, trial: Trial, base: Trial) -> Trial:
         trial.added = tuple(j for j in trial.subset if j not in base.subset)

@@ -38,8 +38,11 @@ class Limits:
     relative_error: float | None = None
     collinearity: float | None = None
     condition: float | None = None
+    allow_bounds: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.allow_bounds, bool):
+            raise OptionError(f"allow_bounds must be true or false, not {self.allow_bounds!r}.")
         if self.relative_error is not None:
             require_positive("max_relative_error", self.relative_error)
         for name in ("collinearity", "condition"):
@@ -100,7 +103,7 @@ def checked_settings(
         "reduction_tolerance": 0.1,
     } | given
     _check_own(options)
-    options["ranking"] = _checked_ranking(space, options["ranking"])
+    options["ranking"] = checked_ranking(space, options["ranking"])
     inside, outside = (_subset(space, names) for names in (include, exclude))
     if both := [space.names[j] for j in inside if j in outside]:
         raise OptionError(f"Both include and exclude name {listing(both)}. Name each once.")
@@ -138,10 +141,10 @@ def _checked_size(size: Any, least: int, most: int) -> str | int | None:
     return int(size)
 
 
-def _checked_ranking(space: ParameterSpace, ranking: Any) -> str | tuple[int, ...]:
+def checked_ranking(space: ParameterSpace, ranking: Any) -> str | tuple[int, ...]:
     """Return a method's name, or every position in order. Those not named go last."""
     if isinstance(ranking, str):
-        require_choice("ranking method", ranking, METHODS)
+        require_choice("ranking method", ranking, [*METHODS, "sobol"])
         return ranking
     if isinstance(ranking, Ranking):
         ranking = ranking.order

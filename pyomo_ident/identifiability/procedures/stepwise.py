@@ -7,6 +7,7 @@ from pyomo_ident.identifiability.procedures.estimability import linear_fault
 from pyomo_ident.identifiability.procedures.search import Search, joined
 from pyomo_ident.identifiability.procedures.trial import Trial
 
+_WORTHWHILE = 2.0  # variances by which a parameter must lower the objective to pay its way
 _ESTIMABLE = "It can be estimated."
 
 
@@ -42,9 +43,7 @@ def accelerated(search: Search) -> None:
     if current is not search.origin:
         current.keep(_ESTIMABLE)
     while _room(search, current) > 0 and (ranked := search.next_after(current, aside)):
-        view, given = search.view(current), joined(current.subset, search.settings.include)
-        limits = search.settings.limits
-        hopeful = [j for j in ranked if linear_fault(view, [*given, j], limits) is None]
+        hopeful = _hopeful(search, current, ranked)
         count = min(math.ceil(len(hopeful) / 2), _room(search, current))
         # Sensitivities at a poor start mislead, so the last word is that of an estimation.
         trial = _largest_share(search, current, hopeful[:count] or ranked[:1], aside)
@@ -55,25 +54,40 @@ def accelerated(search: Search) -> None:
             return
 
 
+def _hopeful(search: Search, current: Trial, ranked: list[int]) -> list[int]:
+    """Return the ranked parameters that the sensitivities say could each be added.
+
+    Only so many can be estimated together. So once there is a fit, those that promise to improve
+    it go first.
+    """
+    view, given = search.view(current), joined(current.subset, search.settings.include)
+    limits = search.settings.limits
+    hopeful = [j for j in ranked if not linear_fault(view, [*given, j], limits)]
+    if not current.estimated:
+        return hopeful
+    forecasts = {j: view.forecast([*given, j]) for j in hopeful}
+    target = current.total - _WORTHWHILE * search.rule.unit
+    inside = [j for j in hopeful if forecasts[j].is_inside or limits.allow_bounds]
+    return [j for j in inside if forecasts[j].total < target] or inside
+
+
 def _largest_share(
     search: Search, current: Trial, newcomers: list[int], aside: set[int]
 ) -> Trial | None:
-    """Halve the newcomers until they can be added, and set aside those that prove at fault."""
+    """Halve the newcomers until they can be added. Return None once one has been set aside."""
     settings = search.settings
-    while newcomers:
+    while True:
         subset, alone = joined(current.subset, settings.include, newcomers), len(newcomers) == 1
         hopeless = not alone and linear_fault(search.view(current), subset, settings.limits)
         attempt = search.estimate if settings.reestimate and not hopeless else search.screen
         trial = attempt(subset, current)
-        if trial.fault is None:
+        if (fault := trial.fault) is None:
             trial.added = _additions(search, current, newcomers)
             return trial
-        if alone:
-            aside.update(newcomers)
-        elif trial.fault.kind == "bound" and trial.fault.culprit in newcomers:
-            aside.add(trial.fault.culprit)
-        newcomers = [j for j in newcomers if j not in aside][: math.ceil(len(newcomers) / 2)]
-    return None
+        if alone or (fault.kind == "bound" and fault.culprit in newcomers):
+            aside.add(fault.culprit if fault.culprit in newcomers else newcomers[0])
+            return None
+        newcomers = newcomers[: math.ceil(len(newcomers) / 2)]
 
 
 def _included(search: Search) -> Trial:
