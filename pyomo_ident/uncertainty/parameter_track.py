@@ -1,14 +1,17 @@
 """The profile of one parameter: where it steps, and from where each minimisation starts."""
 
 import copy
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pyomo_ident.errors import SolveError
+from pyomo_ident.estimation.estimator import Minimum
 from pyomo_ident.estimation.point import Point
 from pyomo_ident.identifiability import columns
+from pyomo_ident.transcription.system import State
 from pyomo_ident.uncertainty.refitting import Refitter
 from pyomo_ident.uncertainty.walk import (
     BOUND,
@@ -23,6 +26,7 @@ from pyomo_ident.uncertainty.walk import (
 
 _FAR = 1e4  # A profile that is flat at this many times the parameter's reach is open.
 _DEPTH = 1e-12  # And one that is flat down to this share of its value, towards zero.
+_REVIVED = 0.01  # Of its estimate.
 _SHORT_MOVE = 0.3  # Of a parameter's size: up to here the tangent needs no rival.
 
 
@@ -84,17 +88,30 @@ class ParameterTrack:
         near, first = inside.solution, self.start.values[self.position]
         if position * inside.position < 0 and abs(inside.position) <= _DEPTH * abs(first):
             near = self.start
-        minimum = self.refitter.minimise(
-            self._guess(near, position), self.others, near.state, False
-        )
-        if not minimum.converged and minimum.total > self.cut:
-            minimum = self.refitter.minimise(minimum.values, self.others, minimum.state, True)
+        minimum = self._minimum(self._guess(near, position), near.state)
         if not (np.isfinite(minimum.total) and minimum.point.is_smooth()):
             raise SolveError("The model or its derivatives are not finite there.")
         self.refitter.require_within_limits(minimum.state)
         if not minimum.converged and minimum.total > self.cut:
             raise NotConvergedError("The other parameters did not converge there.")
         return self.node(minimum.point)._replace(last=OPEN * self._has_run_away(minimum.point))
+
+    def _minimum(self, guess: np.ndarray, near: State) -> Minimum:
+        """Minimise, and try harder before concluding that a position is outside."""
+        minimise, others = self.refitter.minimise, self.others
+        minimum = minimise(guess, others, near, False)
+        if minimum.total > self.cut and not minimum.converged:
+            minimum = minimise(minimum.values, others, minimum.state, True)
+        # The logarithm of a parameter that has all but vanished has no slope to bring it back.
+        lifted = np.maximum(guess, _REVIVED * self.start.values)
+        vanished = others[(self.start.space.log & (guess < 1e-3 * lifted))[others]]
+        if minimum.total > self.cut and len(vanished):
+            guess = minimum.values.copy()
+            guess[vanished] = lifted[vanished]
+            with suppress(SolveError):
+                again = minimise(guess, others, minimum.state, False)
+                return again if again.total < minimum.total else minimum
+        return minimum
 
     def _has_run_away(self, point: Point) -> bool:
         """Whether a tie has taken another parameter so far that it would soon overflow."""

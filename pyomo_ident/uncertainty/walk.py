@@ -18,7 +18,7 @@ NO_SOLUTION, FAILED = "no solution", "failed"
 _MOST_SOLVES = 400
 _ON_THRESHOLD = 1e-4  # From here, a last secant step is exact to about 1e-7.
 _OVERSHOOT = 0.03
-_FLAT = 0.02
+_FLAT, _FAR_OUTSIDE = 0.02, 10.0
 _NARROWEST, _NARROWEST_AT_FAILURE = 1e-7, 1e-4  # Of the step that left the region.
 
 
@@ -131,11 +131,11 @@ class _Walk:
         return inside
 
     def secant(self, first: Node, second: Node) -> float:
-        rise = self.height(second) - self.height(first)
-        if not (rise and math.isfinite(rise)):
+        """Return where the line through two nodes crosses, or NaN if it says nothing."""
+        before, after = self.height(first), self.height(second)
+        if before == after or max(before, after) > _FAR_OUTSIDE:
             return math.nan
-        slope = rise / (second.position - first.position or math.inf)
-        return second.position + (1 - self.height(second)) / slope if slope else math.nan
+        return second.position + (1 - after) / (after - before) * (second.position - first.position)
 
     def across(self, inside: Node, outside: Node) -> Side | Node:
         """Try a jump again from right beside it, since a distant start may have caused it."""

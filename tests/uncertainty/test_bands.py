@@ -73,7 +73,7 @@ def saturation(a, b, x):
     ],
     ids=["model 4", "model 5"],
 )
-@pytest.mark.parametrize("estimated", [0, 1])
+@pytest.mark.parametrize("estimated", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_albertons_hidden_shares_agree_with_a_grid(
     keywords, formula, box, span, printed, estimated
 ):

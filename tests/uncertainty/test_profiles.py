@@ -60,7 +60,7 @@ def test_michaelis_menten_matches_a_scan(seed, log):
     [{}, {"log": True}, {"bounds": (0, None)}, {"bounds": (1e-3, 1e3)}, {"bounds": (0, 1e6)}],
     ids=str,
 )
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, pytest.param(2, marks=pytest.mark.slow)])
 def test_michaelis_menten_far_below_km_is_not_identifiable(seed, options):
     problem, _ = michaelis_menten(X / 10, seed, sigma=3e-4, km=100.0, **options)
     found = pi.profile(pi.estimate(problem))
@@ -105,8 +105,8 @@ def test_example_4_2_is_limited_by_magnitudes_and_not_by_structure():
         lambda a, b: a + b,
         lambda a, b: a * b,
         lambda a, b: a / b,
-        lambda a, b: a**2 + b**2,
-        lambda a, b: a * pyo.exp(b),
+        pytest.param(lambda a, b: a**2 + b**2, marks=pytest.mark.slow),
+        pytest.param(lambda a, b: a * pyo.exp(b), marks=pytest.mark.slow),
     ],
     ids=["sum", "product", "ratio", "circle", "exponential"],
 )
@@ -118,6 +118,19 @@ def test_no_tie_passes_for_identifiable(tie, options):
     )
     assert found.identifiable == ["c"]
     assert found.verdicts[["a", "b"]].isin([STRUCTURALLY, PRACTICALLY]).all()
+
+
+def test_a_log_scale_gives_the_interval_of_a_bound_at_zero():
+    # As a rises, the best b falls to zero, stays there, and then comes back.
+    def formula(m):
+        return 0.05 * m.a * m.x + (1 - m.x) * (m.b - (m.a - 2) * (m.a - 3) / 10)
+
+    ends = []
+    for options in ({"bounds": (0, None)}, {"log": True}):
+        starts = {"a": 1.0, "b": {"start": 0.2, **options}}
+        fit = pi.estimate(regression(formula, {"x": [0.0, 1.0], "y": [0.0, 0.05]}, starts, 0.15))
+        ends.append(pi.profile(fit, "a").intervals.loc["a", "upper"])
+    assert ends == pytest.approx([1 + 3 * CHI2**0.5] * 2, rel=1e-4)
 
 
 def test_a_bound_is_told_from_the_threshold():

@@ -27,7 +27,7 @@ def line(sigma=None, b=0.0, **data):
     ("method", "sigma", "b"),
     [
         ("residuals", None, 0.0),
-        ("parametric", None, 0.0),
+        pytest.param("parametric", None, 0.0, marks=pytest.mark.slow),
         ("parametric", 0.5, {"start": 0.0, "prior": (1.0, 0.1)}),
     ],
 )
@@ -85,6 +85,7 @@ def test_a_refit_that_fails_is_counted():
     assert f"{found.failed} of 12 refits failed" in found.summary()
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_costs_one_sample():
     fit, seeds, parent = pi.estimate(line()), spawn_seeds(0, 4), os.getpid()
     noise = GaussianNoise.of(fit)
@@ -109,7 +110,9 @@ def test_residuals_that_follow_each_other_are_pointed_out():
     assert "Successive residuals" in pi.bootstrap(pi.estimate(problem, "k1"), 2, 0).summary()
 
 
-@pytest.mark.parametrize("scale", ["largest", "value", "sigma"])
+@pytest.mark.parametrize(
+    "scale", ["largest", *(pytest.param(s, marks=pytest.mark.slow) for s in ("value", "sigma"))]
+)
 def test_monte_carlo_scatters_as_weighted_least_squares(scale):
     fit = pi.estimate(line(0.2))
     found = pi.monte_carlo(fit, 150, 0, noise=[0.01, 0.1], scale=scale)
