@@ -29,9 +29,9 @@ def require_fit(fit: object) -> None:
 
 
 def parameter_sizes(fit: Fit) -> np.ndarray:
-    """Return the larger of each parameter's value and its start, or 1 if both are zero."""
-    sizes = np.maximum(np.abs(fit._minimum.values), np.abs(fit._estimator.space.start))
-    return np.where(sizes > 0, sizes, 1.0)
+    """Return the larger of each parameter's value and its start, with 1 for a start of zero."""
+    start = np.abs(fit._estimator.space.start)
+    return np.maximum(np.abs(fit._minimum.values), np.where(start > 0, start, 1.0))
 
 
 def moving(fit: Fit) -> np.ndarray:

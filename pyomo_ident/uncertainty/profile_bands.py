@@ -42,8 +42,10 @@ class ProfileBands:
         units = cells.experiment_of_row
         if cells.time is None and cells.table.experiment is None:
             units = np.arange(len(units))
+        if spec.models:  # Labelled experiments cannot be taken apart.
+            units = np.zeros_like(units)
         tables = [cells.table.frame[units == unit] for unit in range(units.max() + 1)]
-        self._specs = [spec.for_prediction(table) for table in tables]
+        self._specs = [spec.for_prediction(table) for table in tables] if units.any() else [spec]
         self._cells = [np.flatnonzero(units[cells.rows] == unit) for unit in range(len(tables))]
         self.notes: list[str] = []
 

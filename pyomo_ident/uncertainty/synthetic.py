@@ -129,8 +129,8 @@ def _centred(residuals: np.ndarray) -> np.ndarray:
 def _on_residuals(fit: Fit, cells: Measurements, residuals: np.ndarray) -> Iterator[str]:
     if fit.degrees_of_freedom < _FEW:
         yield (
-            f"With only {fit.degrees_of_freedom} degrees of freedom, the residuals say little of "
-            "the noise, and these intervals tend to be too narrow."
+            f"With so few degrees of freedom ({fit.degrees_of_freedom}), the residuals say little "
+            "of the noise, and these intervals tend to be too narrow."
         )
     if cells.time is not None:
         series = cells.experiment_of_row[cells.rows] * len(cells.outputs) + cells.columns

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from pyomo.contrib.parmest.examples.rooney_biegler.rooney_biegler import RooneyBieglerExperiment
 from scipy import stats
 
 import pyomo_ident as pi
@@ -133,6 +134,20 @@ def test_fixed_values_that_the_data_contradict_are_named():
     problem = regression(lambda m: m.a * m.x + m.b, {"x": X, "y": Y}, {"a": 1, "b": 3}, 0.1)
     found = pi.prediction_bands(pi.estimate(problem, "a"), method="profile")
     assert "contradict" in found.warnings[0]
+
+
+def test_labelled_experiments_have_profile_bands():
+    hours = pd.DataFrame({"hour": [1.0, 2, 7], "y": [8.3, 10.3, 19.8]})
+    problem = pi.Problem.from_parmest([RooneyBieglerExperiment(row) for _, row in hours.iterrows()])
+    fit = pi.estimate(problem, ["asymptote"])  # The model is linear in it.
+    linear, profiled = (pi.prediction_bands(fit, method=m).table for m in ("linear", "profile"))
+    np.testing.assert_allclose(profiled[["lower", "upper"]], linear[["lower", "upper"]], 1e-6)
+
+
+def test_an_estimate_of_zero_keeps_its_part_of_the_band():
+    problem = regression(lambda m: m.a * m.x + m.b, {"x": X, "y": 0.3 * X}, {"a": 0, "b": 0}, 0.1)
+    table = pi.prediction_bands(pi.estimate(problem), pd.DataFrame({"x": [0.0]})).table
+    assert table["upper"].item() == pytest.approx(0.1959964 * np.sqrt(1 / 6 + 3.5**2 / 17.5))
 
 
 def test_mistakes_are_named():
