@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.common.log import LoggingIntercept
 from pyomo.core import Expression, TransformationFactory
-from pyomo.dae import Integral
+from pyomo.dae import DerivativeVar, Integral
 
 from ident_solvers.radau import differentiation_matrix, radau_points
 from pyomo_ident.errors import IdentError, ModelError
@@ -197,6 +197,9 @@ class Translator:
         if self._boundaries is None and timeline.time is not None:
             ends = np.array(timeline.time.get_finite_elements(), dtype=float)
         times = [(ends[0] if len(ends) else 0.0) if time is None else time for _, time in places]
+        slopes_of = self._states(
+            dict(zip((family for family, _ in places), variables, strict=True))
+        )
         return [
             Unknown(
                 symbol,
@@ -206,6 +209,7 @@ class Translator:
                 self._families.setdefault(family, len(self._families)),
                 time,
                 stage,
+                slopes_of.get(family),
             )
             for symbol, variable, (family, _), guess, time, stage in zip(
                 symbols,
@@ -217,6 +221,17 @@ class Translator:
                 strict=True,
             )
         ]
+
+    def _states(self, members: dict[Family, Any]) -> dict[Family, int]:
+        """Return the number of the state's family, for each family of derivatives in time."""
+        states = {}
+        for family, member in members.items():
+            owner = member.parent_component()
+            domains = owner.get_continuousset_list() if isinstance(owner, DerivativeVar) else ()
+            if [domain is self.timeline.time for domain in domains] == [True]:
+                state = self.timeline.family_at(owner.get_state_var(), member.index())
+                states[family] = self._families.setdefault(state, len(self._families))
+        return states
 
     def _guesses(
         self, variables: list[Any], places: list[tuple[Family, float | None]]

@@ -78,6 +78,8 @@ class Unknown(NamedTuple):
     family: int
     time: float = 0.0
     stage: int = 0
+    slope_of: int | None = None
+    """The family that it is the derivative of in time."""
 
 
 class Sheet:
@@ -117,6 +119,10 @@ class Sheet:
         self.families = np.array([each.family for each in unknowns], int)
         self.times = np.array([each.time for each in unknowns], float)
         self.stages = np.array([each.stage for each in unknowns], int)
+        present, duration = set(self.families.tolist()), np.ptp(self.times) if unknowns else 0.0
+        states = [each.slope_of if each.slope_of in present else each.family for each in unknowns]
+        self.states = np.array(states, int)
+        self.rates = (self.states != self.families) / (duration or np.inf)
 
 
 def bound_name(variable: str, sign: int) -> str:
@@ -174,14 +180,15 @@ def assemble(
         return np.concatenate([np.tile(getattr(g.sheet, name), len(g.slots)) for g in groups])
 
     blocks = np.repeat(np.arange(len(sizes)), sizes)
-    outputs = function("outputs")
+    outputs, rates = function("outputs"), tiled("rates")
+    slopes = (tiled("states"), rates) if rates.any() else None
     system = System(
         function("equations"),
         outputs,
         sparse.eye_array(outputs.shape[0], format="csr") if pick is None else pick,
         function("limits"),
         LimitNames([(group.sheet.limit_names, len(group.slots)) for group in groups]),
-        Unknowns(blocks, tiled("families"), tiled("lower"), tiled("upper")),
+        Unknowns(blocks, tiled("families"), tiled("lower"), tiled("upper"), slopes=slopes),
     )
     return Assembly(system, function("guess"), tiled("times"), tiled("stages"))
 

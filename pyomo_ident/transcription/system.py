@@ -38,6 +38,8 @@ class Unknowns:
     lower: np.ndarray
     upper: np.ndarray
     banded: bool = False
+    slopes: tuple[np.ndarray, np.ndarray] | None = None
+    """For each derivative, its state's family and 1 / duration; for others, their own and 0."""
 
     @cached_property
     def groups(self) -> np.ndarray:
@@ -47,7 +49,11 @@ class Unknowns:
     def scale(self, values: np.ndarray) -> np.ndarray:
         """Return a positive size for each unknown: the largest of its family in its block."""
         finite = np.nan_to_num(values, posinf=0.0, neginf=0.0)
-        own = block_maxima(finite, self.groups)[self.groups]
+        largest = block_maxima(finite, self.groups)
+        own = largest[self.groups]
+        if self.slopes is not None:  # A constant state's derivative is round-off, which is no size.
+            states, rates = self.slopes
+            own = np.maximum(own, rates * largest[self.groups - self.families + states])
         if not (own > 1e-100).all():
             anywhere = block_maxima(finite, self.families)[self.families]
             own = np.where(own > 1e-100, own, np.where(anywhere > 1e-100, anywhere, 1.0))
@@ -59,7 +65,8 @@ class Unknowns:
         families, lower, upper = (
             np.tile(a, copies) for a in (self.families, self.lower, self.upper)
         )
-        return Unknowns(blocks, families, lower, upper, self.banded)
+        slopes = self.slopes and (np.tile(self.slopes[0], copies), np.tile(self.slopes[1], copies))
+        return Unknowns(blocks, families, lower, upper, self.banded, slopes)
 
 
 @dataclass(frozen=True, eq=False)

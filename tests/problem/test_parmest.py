@@ -19,7 +19,7 @@ from scipy.linalg import expm
 from scipy.optimize import curve_fit, least_squares
 
 import pyomo_ident as pi
-from support.models import regression, series_model
+from support.models import add_balances, ode, regression, series_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model was discretised beforehand")
 
@@ -259,3 +259,20 @@ def test_a_prior_and_a_robust_loss():
     robust = pi.estimate(pi.Problem.from_parmest([line(x.tolist())], loss=pi.Loss("huber", 2.0)))
     exact = least_squares(lambda p: (p[0] + p[1] * x - x**2) / 0.5, [1, 1], loss="huber", f_scale=2)
     assert robust.values.tolist() == pytest.approx(exact.x, rel=1e-3)
+
+
+def test_a_constant_state_has_no_size_of_round_off():
+    def slopes(m, t):
+        return [m.flow[t] - 0.7, -m.k * m.flow[t] * m.A[t]]
+
+    m = ode(None, {"V": 554.1, "A": 1.0}, {"k": 1.0}, initialize=1.0)
+    m.flow = pyo.Var(m.t, initialize=1.0)
+    add_balances(m, slopes, ["V", "A"])
+    m.overflow = pyo.Constraint(m.t, rule=lambda m, t: m.V[t] == 554.1 if t else m.dV[t] == 0)
+    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=20, ncp=3)
+    m.unknown_parameters, m.experiment_outputs = pyo.Suffix(), pyo.Suffix()
+    m.unknown_parameters[m.k], m.experiment_outputs[m.A[5]] = None, np.exp(-0.7 * 0.4 * 5)
+    fit = pi.estimate(pi.Problem.from_parmest([m]))
+    assert fit.values["k"] == pytest.approx(0.4, rel=1e-5)
+    state = fit._minimum.state
+    assert state.system.unknowns.scale(state.unknowns).min() > 0.1
