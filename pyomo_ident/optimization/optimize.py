@@ -15,7 +15,6 @@ from pyomo_ident.optimization.optimum import Optimum
 from pyomo_ident.optimization.parameter_error import ParameterError, ParameterSampler
 from pyomo_ident.optimization.propagation import propagate
 from pyomo_ident.optimization.solving import Optimiser, sampled_optimum
-from pyomo_ident.optimization.start import simulated_start
 from pyomo_ident.parallel import Outcome, resolve_seed, run_tasks, spawn_seeds
 from pyomo_ident.plugin.transformations import fit_in
 from pyomo_ident.problem.components import Address
@@ -79,9 +78,7 @@ def optimize(
     assumed = fixed_relative_sd * np.abs(design.values)
     deviations = np.where(np.isnan(design.deviations), assumed, design.deviations)
     error = ParameterError.of(fit, design.values, deviations)
-    optimiser = Optimiser.solving(
-        design, simulated_start(specification(fit.problem), design), options
-    )
+    optimiser = Optimiser.solving(specification(fit.problem), design, options)
     remarks = [*_on_parameters(fit, design, error, fixed_relative_sd), *design.notes]
     optimum = _optimum(design, optimiser, error, remarks)
     if seed is None or not optimum.converged:

@@ -12,6 +12,8 @@ from pyomo_ident.plugin.program import Program, Scales
 
 # On the diagonal of the scaled KKT matrix, for redundant constraints and flat directions.
 _REGULARISATION = 1e-12
+_REFINEMENTS = 3
+_AGREEMENT, _NEGLIGIBLE = 1e-3, 1e-6
 
 
 class Limits(NamedTuple):
@@ -37,13 +39,8 @@ def _entry_bounds(program: Program) -> list[np.ndarray]:
     return [np.concatenate(pair) for pair in pairs]
 
 
-def scales_at(program: Program, values: np.ndarray, x: np.ndarray, groups: np.ndarray) -> Scales:
-    """Size each variable by the largest of its group, and each row by its largest term."""
-    largest = np.zeros(groups.max() + 1)
-    np.maximum.at(largest, groups, np.abs(x))
-    # A group that is zero but for the barrier has no size of its own.
-    at_zero = (largest[groups] < 1e-6) & ((program.bounds[0] == 0) | (program.bounds[1] == 0))
-    sizes = np.where(at_zero | (largest[groups] < 1e-12), 1.0, largest[groups])
+def scales_at(program: Program, values: np.ndarray, x: np.ndarray, sizes: np.ndarray) -> Scales:
+    """Scale each variable by its size, and each row by its largest term."""
     v = np.append(values, x)
     jacobian = program.functions.jacobian(v)[:, len(values) :]
     terms = abs(jacobian @ sparse.diags_array(sizes)).max(axis=1).toarray().ravel()
@@ -110,7 +107,14 @@ class Solved:
         )
         margins = self._slack_changes(dx)
         margins[self.active] = -signs[self.active, None] * duals[len(self._equalities) :]
-        return dx, margins
+        return (dx, margins) if self._explains_cost(dx) else (np.nan * dx, np.nan * margins)
+
+    def _explains_cost(self, dx: np.ndarray) -> bool:
+        """Whether the cost changes along dx as the envelope theorem says it must."""
+        along = (self._jacobian[[0]] @ np.vstack([np.eye(self._count), dx]))[0]
+        sizes, exact = np.abs(self._v[: self._count]) * self._scales.rows[0], self.cost_gradient()
+        allowed = _AGREEMENT * np.linalg.norm(exact * sizes) + _NEGLIGIBLE
+        return bool(np.linalg.norm((along - exact) * sizes) <= allowed)
 
     def held(self, decisions: np.ndarray, nudge: float) -> np.ndarray:
         """Return the derivatives of the objective and of the slacks, with some variables held."""
@@ -134,16 +138,19 @@ class Solved:
         self, hessian: sparse.csr_array, binding: np.ndarray, regularisation: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Solve [W A'; A 0] [dx; dy] = -[W_p; A_p], where the rows of W are scaled already."""
-        count, variables, row_scale = (
-            self._count,
-            self._scales.variables,
-            self._entry_scale[binding],
-        )
+        count, variables = self._count, self._scales.variables
+        row_scale = self._entry_scale[binding]
         rows = sparse.vstack([hessian, sparse.diags_array(row_scale) @ self._jacobian[1 + binding]])
         rows = rows.tocsc()
         left = (rows[:, count:] @ sparse.diags_array(1 / variables)).tocsr()
         corner = -regularisation * sparse.eye_array(len(binding))
         matrix = sparse.hstack([left, sparse.vstack([left[len(variables) :].T, corner])])
-        factors = splu(matrix.tocsc())
-        dx, dy = np.split(factors.solve(-rows[:, :count].toarray()), [len(variables)])
+        factors, right = splu(matrix.tocsc()), -rows[:, :count].toarray()
+        step = factors.solve(right)
+        for _ in range(_REFINEMENTS):  # Until the corner no longer loosens the constraints.
+            loosened = np.vstack(
+                [np.zeros((len(variables), count)), corner @ step[len(variables) :]]
+            )
+            step += factors.solve(right + loosened - matrix @ step)
+        dx, dy = np.split(step, [len(variables)])
         return dx / variables[:, None], dy * (row_scale / self._scales.rows[0])[:, None]

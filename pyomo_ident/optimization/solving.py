@@ -9,8 +9,10 @@ from pyomo_ident.errors import SolveError
 from pyomo_ident.optimization.design import Design
 from pyomo_ident.optimization.parameter_error import ParameterSampler
 from pyomo_ident.optimization.post_optimal import Solved, scales_at
+from pyomo_ident.optimization.start import simulated_start, variable_sizes
 from pyomo_ident.plugin.program import Program, Scales
 from pyomo_ident.plugin.scaled_nlp import solve_program
+from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.reading import guess_of
 
 _FIRST: Options = {"honor_original_bounds": "yes", "max_iter": 1000}
@@ -42,21 +44,23 @@ class Optimiser:
     options: Options
 
     @classmethod
-    def solving(cls, design: Design, start: np.ndarray | None, options: Options) -> "Optimiser":
-        """Solve from `start` or else the model's values, and again in the answer's scales."""
+    def solving(cls, spec: Specification, design: Design, options: Options) -> "Optimiser":
+        """Solve from a simulation or the model's values, and again in the answer's scales."""
         program, components, values = design.program, design.components, design.values[design.slots]
-        owners = [id(variable.parent_component()) for variable in components.variables]
-        groups = np.unique(owners, return_inverse=True)[1]
+
+        def scales_of(x: np.ndarray) -> Scales:
+            return scales_at(program, values, x, variable_sizes(spec, design, x))
+
+        start = simulated_start(spec, design)
         guesses = np.array([guess_of(variable) for variable in components.variables])
         attempts = [(guesses, components.scales(from_suffixes=True))]
         if start is not None:
-            attempts.insert(0, (start, scales_at(program, values, start, groups)))
+            attempts.insert(0, (start, scales_of(start)))
         failures = []
         for x, scales in attempts:
             found = solve_program(program, values, x, scales, {**_FIRST, **options})
             if found.succeeded:
-                scales = scales_at(program, values, found.x, groups)
-                rough = cls(program, design.slots, found, scales, options)
+                rough = cls(program, design.slots, found, scales_of(found.x), options)
                 return replace(rough, solution=rough.again(design.values))
             failures.append(cls(program, design.slots, found, scales, options))
         return failures[0]

@@ -1,10 +1,11 @@
-"""A feasible start for an optimisation: the model simulated at its decisions' present values."""
+"""What an optimisation starts from: a simulation at the decisions' values, and sizes."""
 
 from dataclasses import replace
 
 import numpy as np
 from pyomo.core import ComponentUID
 
+from ident_solvers.newton import block_maxima
 from pyomo_ident.optimization.design import Design
 from pyomo_ident.problem.components import Address
 from pyomo_ident.problem.parmest import time_of
@@ -14,17 +15,42 @@ from pyomo_ident.transcription.reading import guess_of
 from pyomo_ident.transcription.sheet import Copies, assemble
 from pyomo_ident.transcription.solving import solve_patiently
 from pyomo_ident.transcription.structure import DegreesOfFreedomError
+from pyomo_ident.transcription.timeline import Timeline
+
+_ZERO, _ZERO_AT_BOUND = 1e-9, 1e-6  # Of a variable's typical size. A barrier stops short of zero.
+
+
+def _as_it_stands(spec: Specification, design: Design) -> Specification:
+    clock = time_of(design.model)
+    time = None if clock is None else Address(ComponentUID(clock))
+    constants = replace(spec.parameters, addresses=())
+    return replace(spec, model=design.model, parameters=constants, inputs=(), time=time)
+
+
+def variable_sizes(spec: Specification, design: Design, x: np.ndarray) -> np.ndarray:
+    """Return each variable's largest value over time.
+
+    Where that is zero it is its component's largest, or else what its scaling factor implies.
+    """
+    variables = design.components.variables
+    timeline = Timeline(design.model, _as_it_stands(spec, design))
+    zero = np.where(np.equal(design.program.bounds, 0).any(axis=0), _ZERO_AT_BOUND, _ZERO)
+    sizes = 1 / design.components.scales(from_suffixes=True).variables
+    families = [timeline.locate(variable)[0] for variable in variables]
+    for keys in ([family[:2] for family in families], families):
+        numbers: dict[object, int] = {}
+        groups = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+        largest = block_maxima(x, groups)[groups]
+        sizes = np.where(largest > zero * sizes, largest, sizes)
+    return sizes
 
 
 def simulated_start(spec: Specification, design: Design) -> np.ndarray | None:
     """Return every variable, or None if the decisions do not determine the others."""
-    variables, clock = design.components.variables, time_of(design.model)
+    variables, plain = design.components.variables, _as_it_stands(spec, design)
     decisions = [variables[place] for place in design.decisions]
     if len(decisions) == len(variables):
         return None
-    time = None if clock is None else Address(ComponentUID(clock))
-    constants = replace(spec.parameters, addresses=())
-    plain = replace(spec, model=design.model, parameters=constants, inputs=(), time=time)
     for decision in decisions:
         decision.fix(guess_of(decision), skip_validation=True)
     try:

@@ -178,3 +178,19 @@ def test_an_external_function_is_named(case):
     flow.fix(1e-3)
     with pytest.raises(pi.ModelError, match=words):
         pyo.SolverFactory("ident_ipopt").solve(m)
+
+
+def test_the_largest_flow_that_meets_a_limit(case):
+    m = case.flowsheet()
+    fit = pi.estimate(steady_problem(case, m, operating_points(case)))
+    flow = m.fs.tank1.inlet.flow_vol
+    m.throughput = pyo.Objective(expr=flow[0], sense=pyo.maximize)
+    m.purity = pyo.Constraint(expr=m.fs.tank2.outlet.conc_mol_comp[0, "NaOH"] <= 15)
+    best = pi.optimize(fit, m, flow, samples=30, seed=0)
+    assert case.steady_outlet(303.15, best.cost)[0] == pytest.approx(15, rel=1e-5)
+    assert best.constraints.active["purity"]
+    assert best.decisions.std_error.iloc[0] == pytest.approx(best.cost_std_error, rel=1e-4)
+    assert not best.warnings
+    assert best.samples.cost.std() == pytest.approx(best.cost_std_error, rel=0.35)
+    best.apply(m)
+    assert (flow[0].value, flow[0].fixed) == (pytest.approx(best.cost), True)
