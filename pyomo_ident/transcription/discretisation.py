@@ -24,7 +24,7 @@ from pyomo_ident.transcription.reading import (
 )
 from pyomo_ident.transcription.sheet import Sheet, Unknown
 from pyomo_ident.transcription.structure import determining
-from pyomo_ident.transcription.tape import Leaf, Symbol, Tape, record, weighted_sum
+from pyomo_ident.transcription.tape import Leaf, Symbol, Tape, record, slope_residual
 from pyomo_ident.transcription.timeline import Family, Series, Timeline, as_tuple, open_domains
 
 
@@ -157,9 +157,7 @@ class Translator:
             return []
         timeline, points = self.timeline, self._spec.mesh.points
         nodes, matrix = _nodes(self._boundaries, points), differentiation_matrix(points)
-        weights = [
-            [1.0, *row] for each in nodes for row in (matrix / (each[0] - each[-1])).tolist()
-        ]
+        weights = [row[1:] for each in nodes for row in (matrix / (each[0] - each[-1])).tolist()]
         times, first_end = [nodes[0, 0].item(), *nodes[:, 1:].ravel().tolist()], nodes[0, -1].item()
         tapes: list[Tape] = []
         for base, derivative in timeline.derivatives():
@@ -182,7 +180,7 @@ class Translator:
             first = number - number % points
             element = slice(first, first + points + 1)
             terms = [self._resolve(slope), *leaves[element]]
-            yield weighted_sum(_Slope(slope), row, terms, [slope, *states[element]])
+            yield slope_residual(_Slope(slope), row, terms, [slope, *states[element]])
 
     def _is_used(self, derivative: Any, base: Any) -> bool:
         seen = Symbol("unknown", id(derivative)) in self.timeline.quantities.variables

@@ -100,15 +100,19 @@ def record(resolve: Resolver, source: Any, expression: Any, minus: Any = 0.0) ->
     )
 
 
-def weighted_sum(
+def slope_residual(
     source: Any, weights: Sequence[float], leaves: Sequence[Leaf], members: Sequence[Any]
 ) -> Tape:
-    """Return the tape of sum(weight * member), for distinct Vars that resolve to `leaves`."""
+    """Return the tape of slope + sum(weight * (state - first state)).
+
+    `members` are the slope, the first state and the others: distinct Vars that resolve to `leaves`.
+    The differences make a constant state's slope exactly zero, however short the element.
+    """
     live = tuple(isinstance(leaf, Symbol) and leaf.kind != "input" for leaf in leaves)
     given = [leaf for leaf, is_live in zip(leaves, live, strict=True) if not is_live]
     variables: Any = tuple(compress(leaves, live))
     fixed = tuple(m for m, leaf in zip(members, leaves, strict=True) if not _is_unknown(leaf))
-    return Tape(_weighted_steps(live), variables, (*weights, *given), source, fixed)
+    return Tape(_slope_steps(live), variables, (*weights, *given), source, fixed)
 
 
 def _is_unknown(leaf: Leaf) -> bool:
@@ -116,13 +120,16 @@ def _is_unknown(leaf: Leaf) -> bool:
 
 
 @lru_cache(maxsize=256)
-def _weighted_steps(live: tuple[bool, ...]) -> tuple[Step, ...]:
-    steps: list[Step] = []
-    variables, given = count(), count(len(live))
-    for number, is_live in enumerate(live):
-        leaf = ("variable", next(variables)) if is_live else ("datum", next(given))
-        steps += [("datum", number), leaf, ("multiply", len(steps), len(steps) + 1)]
-    return (*steps, ("sum", *range(2, len(steps), 3)))
+def _slope_steps(live: tuple[bool, ...]) -> tuple[Step, ...]:
+    variables, given = count(), count(len(live) - 2)
+    steps: list[Step] = [
+        ("variable", next(variables)) if is_live else ("datum", next(given)) for is_live in live
+    ]
+    steps.append(("negate", 1))
+    for state in range(2, len(live)):
+        difference = ("sum", state, len(live))
+        steps += [("datum", state - 2), difference, ("multiply", len(steps), len(steps) + 1)]
+    return (*steps, ("sum", 0, *range(len(live) + 3, len(steps), 3)))
 
 
 @lru_cache(maxsize=4096)

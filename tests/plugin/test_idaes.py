@@ -121,19 +121,19 @@ def test_units_references_and_transformations(case):
     assert str(m.fs.reactions.energy_activation.get_units()) == "J/mol"
 
 
-def start_up_problem(case, discretised=False):
+def start_up_problem(case, discretised=False, volume=0.01):
     table = pd.DataFrame({"time": np.arange(0.0, 41, 5)})
     table["feed"] = np.where(table.time < 15, 300.0, 320.0)
     table["flow"] = np.where(table.time < 30, 1e-3, 2e-3)
-    table[["base", "kelvin"]] = case.start_up(table, 0.01, 300.0)
-    m = case.flowsheet([0.01], end=40)
+    table[["base", "kelvin"]] = case.start_up(table, volume, 300.0)
+    m = case.flowsheet([volume], end=40)
     tank = m.fs.tank1
     if discretised:
         pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=32, ncp=3)
         for name, concentration in case.FEED.items():
             tank.inlet.conc_mol_comp[:, name].fix(concentration)
         tank.inlet.pressure.fix(101325)
-        tank.volume.fix(0.01)
+        tank.volume.fix(volume)
     for name in case.FEED.keys() - {"H2O"}:
         tank.outlet.conc_mol_comp[0, name].fix(0)
     tank.outlet.temperature[0].fix(300)
@@ -154,6 +154,14 @@ def test_a_dynamic_tank(case, discretised):
     errors = (fit.values - [case.ARRHENIUS, case.ENERGY]) / fit.std_errors
     assert errors.abs().max() < (0.1 if discretised else 0.01)
     assert snapshot(m) == before
+
+
+def test_a_large_holdup_does_not_drown_the_flows_in_round_off(case):
+    _, problem = start_up_problem(case, volume=1.7)
+    truth = dict(zip(case.PARAMETERS, (case.ARRHENIUS, case.ENERGY), strict=True))
+    assert pi.simulate(problem, truth).to_numpy() == pytest.approx(
+        problem.data.to_numpy(), abs=1e-4
+    )
 
 
 def test_a_flowsheet_goes_to_other_processes(case):
