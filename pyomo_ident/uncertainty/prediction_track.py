@@ -2,7 +2,7 @@
 
 The prediction is pulled to a target by one more, very precise, residual. Whatever value it then
 takes, the parameters minimise the objective among all that give that value, so the point lies on
-the profile exactly (Kreutz, Raue and Timmer's validation profile).
+the profile exactly.
 """
 
 from dataclasses import dataclass, replace
@@ -19,9 +19,10 @@ from pyomo_ident.uncertainty.refitting import Refitter
 from pyomo_ident.uncertainty.walk import BOUND, OPEN, Node, NotConvergedError, Side, walk
 
 _SLACK = 0.01  # Missing the target by this share of a step costs the whole rise.
+_STUCK = 10.0  # Such misses: a tenth of the step.
 _FAR = 1e4  # A profile that is flat at this many times the prediction's size is open.
 _ENOUGH, _ENOUGH_WHEN_STALLED = 1e-8, 1e-4  # Gains, as shares of the rise.
-_MOST_STEPS, _MOST_CHECKS = 100, 4
+_MOST_STEPS, _MOST_CHECKS = 200, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,21 +122,15 @@ class PredictionTrack:
         self.refitter.require_within_limits(pulled.point.state)
         if not converged and pulled.point.total > self.refitter.origin.total + self.rise:
             raise NotConvergedError("The parameters did not converge there.")
-        stuck = converged and (position - pulled.prediction) * weight * np.sign(
-            step
-        ) > 10 * np.sqrt(self.rise)
-        return self._node(pulled, BOUND * bool(stuck))
+        # If so hard a pull falls well short, the bounds let the prediction go no further.
+        short = -np.sign(step) * pulled.residuals[-1] > _STUCK * np.sqrt(self.rise)
+        return self._node(pulled, BOUND if converged and short else "")
 
     def _descended(self, pulled: _Pulled) -> tuple[_Pulled, bool]:
         """Minimise on the present meshes, and again on checked ones after a long move."""
         for check in range(_MOST_CHECKS):
             unit = max(pulled.point.total, self.rise) / len(pulled.residuals)
             descent = levenberg_marquardt(pulled, _ENOUGH * self.rise / unit, _MOST_STEPS)
-            if not descent.stalled and descent.gain > _ENOUGH * self.rise:
-                # The first test is against the pull itself, which dwarfs the rise.
-                descent = levenberg_marquardt(
-                    descent.point, _ENOUGH * self.rise / unit, _MOST_STEPS
-                )
             moved = np.abs((descent.point.x - pulled.x) / pulled.sizes).max()
             pulled = descent.point
             if self.refitter.is_near(pulled.point.values) or (check and moved < 1e-2):
