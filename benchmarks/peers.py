@@ -6,6 +6,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,10 @@ def ipopt_on_path() -> Iterator[str]:
         yield "IPOPT"
         return
     path = os.environ["PATH"]
-    pounce = shutil.which("pounce", path=f"{Path(sys.executable).parent}{os.pathsep}{path}")
+    # The package's own binary comes first: its launcher starts Python for every solve.
+    package = find_spec("pounce")
+    folders = [str(Path(package.origin).parent / "bin")] if package and package.origin else []
+    pounce = shutil.which("pounce", path=os.pathsep.join([*folders, path]))
     if pounce is None:
         sys.exit('parmest needs `ipopt` on PATH, or POUNCE: pip install ".[benchmark]"')
     with tempfile.TemporaryDirectory() as folder:
