@@ -147,7 +147,15 @@ def _digest(spec: Specification) -> str:
     arrays = [space.start, space.lower, space.upper, space.log, space.prior_mean, space.prior_sd]
     arrays += [cells.rows, cells.columns, cells.observed, cells.sigma, cells.input_values]
     arrays += [cells.experiment_of_row, *([] if cells.time is None else [cells.times])]
-    texts = [",".join(f"{number:.10g}" for number in np.ravel(each * 1.0)) for each in arrays]
+    if len(space.prior_rows):
+        arrays += [space.prior_rows, space.prior_targets]
+    if cells.noise is not None:
+        arrays += [cells.noise.log, cells.noise.correlation, cells.noise.correlated]
+    texts = [
+        ",".join(f"{number:.10g}" for number in np.ravel(each).astype(float)) for each in arrays
+    ]
+    if cells.noise is not None:
+        texts += [repr(cells.noise.laws), repr(cells.noise.loss)]
     return hashlib.sha256(";".join([*space.names, *texts]).encode()).hexdigest()
 
 

@@ -17,6 +17,7 @@ _ROUNDS = 8  # of selection and estimation, for one size
 _MARGIN = 2  # sizes beyond those that the sensitivities say can be estimated
 _PROOF_SECONDS, _SECONDS_WITHOUT_PROOF = 20.0, 2.0
 _SETBACK = 1.2  # times the misfit so far, at which a subset is not worth estimating
+_FAR_OFF = 3.0  # variances a residual, beyond which a failure says nothing of other sizes
 _CLEARLY = 2.0  # variances by which an unstable subset must beat a stable one
 
 
@@ -64,16 +65,20 @@ class _Sizes:
             top = min([top, *failed])
 
         def hope(size: int) -> float:
-            # Among many sizes, none is taken to fit better than the larger ones that were tried.
-            larger = [total for k, total in fits.items() if k > size and self.top > _FEW]
-            return rule(size, min(larger, default=rule.least))
+            # Among many sizes, none is taken to fit better than the next larger one tried.
+            larger = [k for k in fits if k > size and self.top > _FEW]
+            return rule(size, fits[min(larger)] if larger else rule.least)
 
         sizes = range(max(len(self.settings.include), 1), top + 1)
-        return {k: hope(k) for k in sizes if k not in tried and (hope(k) < leader or not fits)}
+        # A reference fit that is in trouble may sit in a poor minimum, and then bounds nothing.
+        doubt = self.top <= _FEW and rule.is_statistical and self.search.reference.fault
+        return {
+            k: hope(k) for k in sizes if k not in tried and (hope(k) < leader or doubt or not fits)
+        }
 
     def _settle(self, size: int) -> None:
         """Select and estimate in turns, setting aside whatever spoils an estimation."""
-        search, aside = self.search, self._inherited(size)
+        search, aside, rule = self.search, self._inherited(size), self.search.rule
         smaller = [trial for k, trial in sorted(self.best.items()) if trial and k < size]
         base, visited = smaller[-1] if smaller else search.origin, list[Trial]()
         self.best[size] = None
@@ -98,7 +103,8 @@ class _Sizes:
                 self.reach = max(self.reach, size, self._reach(trial))
             elif (culprit := self._culprit(trial, base)) is not None:
                 aside.add(culprit)
-                self.blamed.append((size, Fault(trial.fault.kind, trial.fault.reason, culprit)))
+                if not trial.total > rule.least + _FAR_OFF * rule.count * rule.unit:
+                    self.blamed.append((size, Fault(trial.fault.kind, trial.fault.reason, culprit)))
             else:
                 break
         if visited:

@@ -76,7 +76,7 @@ class Search:
     @property
     def rule(self) -> SizeRule:
         """The size rule, against the lowest objective that any fit has reached."""
-        least = float(np.nanmin([trial.total for trial in self.trials.values()]))
+        least = float(np.nanmin([each.total for each in self.trials.values() if each.estimated]))
         known = not self.objective.unweighted.all()
         count = len(self.objective.observed) + len(self.objective.prior_rows)
         unit = 1.0 if known else self.variance
