@@ -100,6 +100,14 @@ def on_weights(point: Point, cells: pd.Index) -> Iterator[str]:
                 f"more than {_OUTLYING} sigma from the fit: "
                 f"{listing((place_of(cells, n) for n in np.argsort(-distance)[:count]), 5)}."
             )
+    for output, law in weighting.plan.laws.items():
+        own = weighting.plan.cells(output)
+        if law.absolute == 0 and law.of == "predicted" and not point.state.best[own].all():
+            first = own[np.argmin(np.abs(point.state.best[own]))]
+            yield (
+                f"The prediction of {place_of(cells, first)} is 0, and so is its sigma, which "
+                "spoils the objective and the noise's estimate. Allow `absolute`, or empty it."
+            )
     freedoms = [freedom for _, freedom in weighting.plan.replicated]
     if len(freedoms) > 1 and min(freedoms) < _FEW:
         yield (

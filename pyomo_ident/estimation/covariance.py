@@ -1,6 +1,7 @@
 """The linearised covariance of an estimate, where the data give it one."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -69,38 +70,21 @@ class Covariance:
         left, weights, right = left[:, :rank], weights[:rank], right[:rank]
         outside = np.linalg.norm(np.eye(len(lengths)) - right.T @ right, axis=0)
 
-        count, unweighted = len(objective.observed), np.flatnonzero(objective.unweighted)
-        used = objective.used
-        variance, freedom = 1.0, np.inf
-        if len(unweighted):
-            freedom = round(int(used[unweighted].sum()) - float(np.sum(left[unweighted] ** 2)), 9)
-            squares = float(np.sum(point.residuals[unweighted] ** 2))
-            variance = squares / freedom if freedom > 0 else np.nan
-        variances = np.where(np.arange(len(left)) < count, 1.0, objective.prior_weight**2)
-        variances[unweighted] = variance
-        factor = right.T / weights / lengths[:, None]
-        unit, excess = variance if len(unweighted) == count else 1.0, np.zeros((rank, rank))
-        if objective.weighting is not None:
-            doubts = UncertainWeights(point, left, variances)
-            variances, freedom = doubts.variances, min(freedom, doubts.freedom(factor))
-            variance = float(variances[unweighted[0]]) if len(unweighted) else 1.0
-            excess = doubts.excess() * np.mean(variances[:count])
-        middle = left.T * variances @ left + excess
-        if objective.weighting is not None and len(unweighted) in (0, count):
-            unit = float(np.trace(middle) / rank if rank else np.mean(variances[:count]))
+        factor, count = right.T / weights / lengths[:, None], len(objective.observed)
+        noise, leverage = _Noise.of(point, left, factor), np.sum(left[:count] ** 2, axis=1)
         return cls(
-            factor @ middle @ factor.T,
-            at_bound,
-            (outside > _IN_NULL_SPACE) & ~at_bound,
-            rank,
-            variance,
-            int(used.sum()) - round(float(np.sum(left[:count] ** 2))),
-            freedom,
-            unit,
-            np.sum(left[:count] ** 2, axis=1),
-            variances[:count],
-            weights[:, None] * right * lengths * jacobian.any(axis=0),
-            middle,
+            generalised=factor @ noise.middle @ factor.T,
+            at_bound=at_bound,
+            undetermined=(outside > _IN_NULL_SPACE) & ~at_bound,
+            rank=rank,
+            variance=float(next(iter(noise.variances[objective.unweighted]), 1.0)),
+            degrees_of_freedom=int(objective.used.sum()) - round(float(leverage.sum())),
+            variance_freedom=noise.freedom,
+            unit=noise.unit,
+            leverage=leverage,
+            variances=noise.variances,
+            _directions=weights[:, None] * right * lengths * jacobian.any(axis=0),
+            _middle=noise.middle,
         )
 
     def information_root(self) -> np.ndarray:
@@ -142,6 +126,34 @@ class Covariance:
         if self.variance_freedom <= 0:
             return np.nan
         return dimensions * float(special.fdtri(dimensions, self.variance_freedom, level))
+
+
+class _Noise(NamedTuple):
+    """The variances of the measurements' residuals, and their covariance in a basis."""
+
+    variances: np.ndarray
+    middle: np.ndarray
+    freedom: float
+    unit: float
+
+    @classmethod
+    def of(cls, point: Point, basis: np.ndarray, factor: np.ndarray) -> "_Noise":
+        objective, rank = point.objective, basis.shape[1]
+        count, common = len(objective.observed), np.flatnonzero(objective.unweighted)
+        variances = np.where(np.arange(len(basis)) < count, 1.0, objective.prior_weight**2)
+        freedom = np.inf
+        if len(common):
+            freedom = round(float(objective.used[common].sum() - np.sum(basis[common] ** 2)), 9)
+            squares = np.sum(point.residuals[common] ** 2)
+            variances[common] = squares / freedom if freedom > 0 else np.nan
+        if objective.weighting is None:
+            unit = float(variances[0]) if len(common) == count else 1.0
+            return cls(variances[:count], basis.T * variances @ basis, freedom, unit)
+        doubts = UncertainWeights(point, basis, variances)
+        typical = np.mean(doubts.variances[:count])
+        middle = basis.T * doubts.variances @ basis + typical * doubts.excess()
+        unit = 1.0 if 0 < len(common) < count else np.trace(middle) / rank if rank else typical
+        return cls(doubts.variances[:count], middle, min(freedom, doubts.freedom(factor)), unit)
 
 
 def require_level(level: float) -> None:

@@ -186,9 +186,7 @@ class _Run:
             )
         minimum = search_tasks.finish(self._job, self._tasks[best], endings[best])
         endings[best] = Ending.of(endings[best].start, minimum)
-        return minimum.noting(
-            *(f"A population of the search was lost: {why}" for why in self._losses)
-        )
+        return minimum.noting(*(f"Part of the search was lost: {why}" for why in self._losses[:1]))
 
     def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return as many of the points as time allows, and their objectives."""
@@ -199,6 +197,7 @@ class _Run:
         for batch, outcome in zip(batches, outcomes, strict=True):
             if outcome.started:
                 self._keep(batch, outcome.value if outcome.ok else np.full(len(batch), np.inf))
+                self._losses += [str(outcome.error)] * (not outcome.ok)
         return self.points[known:], self.totals[known:]
 
     def _keep(self, points: np.ndarray, totals: np.ndarray) -> None:

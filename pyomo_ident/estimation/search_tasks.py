@@ -79,6 +79,8 @@ def solve_locally(job: Job, task: LocalSolve) -> Ending | OptionError:
 def finish(job: Job, task: LocalSolve, ending: Ending) -> Minimum:
     """Solve the model again where a task ended, which is cheaper than sending its state."""
     estimator, free, objective = job.estimator, job.box.free, ending.objective or job.objective
+    if objective.weighting is None and objective.prior_weight == job.objective.prior_weight:
+        objective = job.objective  # Not a worker's copy: the search's evaluations hold for it.
     minimum = None
     with suppress(SolveError):
         point = estimator.point(objective, free, estimator.solve(objective, ending.values))

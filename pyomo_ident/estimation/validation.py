@@ -13,7 +13,6 @@ from pyomo_ident.estimation.covariance import Covariance, require_level
 from pyomo_ident.estimation.estimator import Effort, Estimator
 from pyomo_ident.estimation.fit import Fit, require_fit
 from pyomo_ident.estimation.new_data import with_new_data
-from pyomo_ident.estimation.objective import Objective
 from pyomo_ident.estimation.point import Point
 from pyomo_ident.estimation.reweighting import minimise_reweighted
 from pyomo_ident.parallel import run_tasks
@@ -91,8 +90,8 @@ def validate(
         parts = _parts(cells, by_row=cells.time is None and len(cells.experiments) == 1)
         if len(parts) < 2:
             raise DataError("There is one experiment, so none can be left out. Give new data.")
-        how = {"workers": workers, "executor": executor, "progress": progress}
-        outcomes = run_tasks(_left_out, shared, parts.values(), label="Validating", **how)  # type: ignore[arg-type]
+        how: dict[str, Any] = {"workers": workers, "executor": executor, "progress": progress}
+        outcomes = run_tasks(_left_out, shared, parts.values(), label="Validating", **how)
         found = {n: each.value or each.error for n, each in zip(parts, outcomes, strict=True)}
     else:
         cells, point, variances = with_new_data(fit, data)
@@ -139,32 +138,21 @@ def _judged(
     values, predicted = point.values.copy(), point.state.best.copy()
     values[point.free[own]] += shift
     predicted[cells] += point.state.derivatives[cells][:, point.free[own]] @ shift
-    statistic = chance = np.nan
-    count = len(cells) - int(own.sum())
-    if count > 0 and (scale > 0).all() and covariance.determines(slopes * ~own).all():
-        spread = (slopes * ~own) @ _root(covariance.generalised)
-        statistic = _least_squares(
-            errors / scale, spread / scale[:, None], slopes[:, own] / scale[:, None]
-        )
-        freedom = covariance.variance_freedom
-        known = np.isinf(freedom)
-        chance = (
-            special.chdtrc(count, statistic)
-            if known
-            else special.fdtrc(count, freedom, statistic / count)
-        )
-    return _Verdict(
-        values,
-        predicted[cells],
-        _standardised(objective, predicted, variances)[cells],
-        statistic,
-        chance,
-    )
+    with np.errstate(all="ignore"):
+        standardised = -(objective.errors(predicted) / objective.sigma)[cells] / scale
+    shared, count = slopes * ~own, len(cells) - int(own.sum())
+    if not (count > 0 and (scale > 0).all() and covariance.determines(shared).all()):
+        return _Verdict(values, predicted[cells], standardised, np.nan, np.nan)
+    spread, loose = shared @ _root(covariance.generalised), slopes[:, own]
+    statistic = _least_squares(errors / scale, spread / scale[:, None], loose / scale[:, None])
+    chance = _chance(statistic, count, covariance.variance_freedom)
+    return _Verdict(values, predicted[cells], standardised, statistic, chance)
 
 
-@np.errstate(all="ignore")
-def _standardised(objective: Objective, predicted: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    return -objective.errors(predicted) / objective.sigma / np.sqrt(variances)
+def _chance(statistic: float, count: int, freedom: float) -> float:
+    if np.isinf(freedom):
+        return special.chdtrc(count, statistic)
+    return special.fdtrc(count, freedom, statistic / count)
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

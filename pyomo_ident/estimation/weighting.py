@@ -139,9 +139,10 @@ class Weighting:
         laws = dict(self.laws)
         for output, law in self.plan.laws.items():
             cells, sizes = self._sizes(output, observed, predictions)
-            if shares[cells].any():
-                least = self._least(output)
-                laws[output] = linear_law(law, errors[cells], sizes, shares[cells], least)
+            # A zero that is known, like a product's at the start, would pass for noise of zero.
+            known = (sizes == 0) & (errors[cells] == 0) & (law.relative != 0)
+            if (counts := shares[cells] * ~known).any():
+                laws[output] = linear_law(law, errors[cells], sizes, counts, self._least(output))
         return laws
 
     def _fitted_correlation(self, standardised: np.ndarray, shares: np.ndarray) -> np.ndarray:

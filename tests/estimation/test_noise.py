@@ -246,6 +246,16 @@ def test_output_that_is_fitted_exactly_has_no_sigma():
     assert "No degree of freedom is left to estimate the noise" in fit.warnings[-1]
 
 
+def test_exact_zeros_at_the_start_do_not_pass_for_noise():
+    data = series_data(np.r_[np.zeros(20), np.linspace(0.1, 10, 40)])
+    said = pi.estimate(series_problem(data.abs(), sigma=pi.LinearNoise(0.05, 0))).warnings
+    assert "prediction of B at time 0 is 0" in " ".join(said)
+    data.loc[:19, ["A", "B"]] = np.nan, 0.0
+    fit = pi.estimate(series_problem(data, sigma=pi.LinearNoise()))
+    later = pi.estimate(series_problem(data[20:], sigma=pi.LinearNoise()))
+    assert fit.sigma.iloc[20:].to_numpy() == pytest.approx(later.sigma.to_numpy(), rel=1e-3)
+
+
 def test_prior_is_weighed_against_the_robust_sigma():
     options = {"loss": "huber", "prior": pi.Prior({"b": 1.95}, [[4e-4]])}
     for seed in range(5):
