@@ -10,6 +10,7 @@ from functools import partial
 from types import CellType, CodeType, FunctionType
 from typing import Any
 
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Block, TransformationFactory, Var
 from pyomo.core.base.initializer import InitializerBase
 from pyomo.network import Arc
@@ -20,7 +21,8 @@ _LARGEST_CONTAINER = 10_000  # Anything longer is a table of numbers, not of com
 def private_copy(model: Block) -> Block:
     """Clone `model`, and point the clone's rules at the clone."""
     memo: dict[Any, Any] = {}
-    copy = model.clone(memo)
+    with PauseGC():
+        copy = model.clone(memo)
     rebinder = _Rebinder(memo)
     for member in list(memo.values()):
         if isinstance(member, InitializerBase) and hasattr(member, "_fcn"):

@@ -75,12 +75,12 @@ class Measurements:
         """Return the table with `cells` in the outputs' columns, and NaN in their other cells."""
         grid = np.full((len(self.table.frame), len(self.outputs)), np.nan)
         grid[self.rows, self.columns] = cells
-        leading = [name for name in (self.table.experiment, self.time) if name is not None]
-        kept = [
-            name for name in dict.fromkeys([*leading, *self.inputs]) if name not in self.outputs
+        frame, values = self.table.frame, pd.DataFrame(grid, columns=list(self.outputs))
+        table = pd.concat([frame.drop(columns=values.columns, errors="ignore"), values], axis=1)
+        names = [
+            name for name in dict.fromkeys([*self.table.order, *frame, *values]) if name in table
         ]
-        values = pd.DataFrame(grid, columns=list(self.outputs))
-        return pd.concat([self.table.frame[kept], values], axis=1).set_axis(self.table.index)
+        return table[names].set_axis(self.table.index)
 
     def magnitudes(self, cells: np.ndarray) -> np.ndarray:
         """Return for each cell the largest absolute value of its output, or 1 if that is zero."""

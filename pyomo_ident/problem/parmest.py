@@ -200,9 +200,9 @@ def _tabulated(
     label_column = "experiment" + "_" * ("experiment" in names)
     column = time_column + "_" * (time_column in names) if timed else None
     frame = pd.DataFrame(grid, columns=names)
-    frame[label_column] = [experiments[int(number)] for number in keys[:, 0]]
+    frame.insert(0, label_column, [experiments[int(number)] for number in keys[:, 0]])
     if column is not None:
-        frame[column] = keys[:, 1]
+        frame.insert(1, column, keys[:, 1])
     table = load_table(frame, numeric=names, time=column, experiment=label_column)
     everything = every_cell(replace(table, notes=(*table.notes, *notes)), column, names, ())
     kept = ~np.isnan(observed) | np.isnan(observed).all()

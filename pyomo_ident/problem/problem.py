@@ -142,9 +142,14 @@ class Problem:
 
     @property
     def data(self) -> pd.DataFrame:
-        """The data as it was read: experiment, time, inputs and measurements."""
+        """The data as it was read: the columns that the problem uses, as numbers."""
         measurements = self._spec.measurements
         return measurements.as_table(measurements.observed)
+
+    @property
+    def notes(self) -> list[str]:
+        """Whatever was interpreted or left out in reading the data. Every fit repeats these."""
+        return list(self._spec.measurements.table.notes)
 
     def __repr__(self) -> str:
         measurements = self._spec.measurements

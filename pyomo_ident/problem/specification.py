@@ -67,7 +67,8 @@ class Specification:
             )
         table, labels, addresses = own.table, own.outputs, self.outputs
         if outputs is not None:
-            labels = tuple(outputs)
+            labels, settings = tuple(outputs), [table.experiment, own.time, *own.inputs]
+            table = replace(table, frame=table.frame[[c for c in table.frame if c in settings]])
             addresses = tuple(self._address(each) for each in outputs.values())
             if own.time is None or self.time is not None:  # Otherwise samples have a plain index.
                 named = dict(zip(labels, addresses, strict=True))

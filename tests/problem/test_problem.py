@@ -123,6 +123,16 @@ def test_simulation_keeps_the_order_and_index_of_the_rows():
     )
 
 
+def test_simulation_can_stand_in_for_the_data():
+    data = series_data().assign(error=0.01, run="a")[["B", "error", "run", "time", "A"]]
+    problem = series_problem(data, sigma="error", experiment="run")
+    pd.testing.assert_frame_equal(problem.data, data)
+    made = pi.simulate(problem, {"k1": 0.3})
+    assert list(made) == list(data)
+    again = pi.estimate(series_problem(made, sigma="error", experiment="run"))
+    assert again.values.to_numpy() == pytest.approx([0.3, 0.4], rel=1e-5)
+
+
 def test_prediction_of_other_quantities_at_other_conditions():
     m = series_model()
     m.C = pyo.Expression(m.t, rule=lambda m, t: m.A[0] - m.A[t] - m.B[t])

@@ -16,6 +16,8 @@ from pyomo_ident.identifiability.sensitivity import Sensitivity
 from pyomo_ident.identifiability.span import Span
 from pyomo_ident.transcription.system import State
 
+_PRECEDENCE = 1e-7  # Of two tied parameters, the first declared wins, and not round-off.
+
 
 class Forecast(NamedTuple):
     """A Gauss-Newton step: its values, its objective, and whether it stays inside the bounds."""
@@ -62,6 +64,7 @@ class Linearisation:
         linear = ~space.log
         stretch = np.ones(len(factors))
         stretch[linear] = np.maximum(np.abs(space.start[linear] / factors[linear]), 1.0)
+        stretch *= 1 - _PRECEDENCE * np.arange(len(factors))
         origin = replace(plain._origin, factors=factors * stretch)
         return Sensitivity(plain.matrix * stretch, _origin=origin)
 

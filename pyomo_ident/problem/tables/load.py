@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -43,8 +44,13 @@ def load_table(
     """
     options = data if isinstance(data, DataFile) else DataFile(data)
     request = Request(tuple(numeric), time, experiment, tuple(optional), options)
-    if isinstance(data, pd.DataFrame) and (table := _already_clean(data, request)):
-        return table
+    table = _already_clean(data, request) if isinstance(data, pd.DataFrame) else None
+    table = table or _cleaned(request)
+    own = options.path.columns if isinstance(options.path, pd.DataFrame) else ()
+    return replace(table, order=(*own, table.experiment, time))
+
+
+def _cleaned(request: Request) -> Table:
     _check_option_names(request)
     parts, labels, rows = [], [], 0
     for label, sheet in read_sheets(request):

@@ -21,6 +21,8 @@ class Table:
         The name of the column of experiment labels, if there is one.
     index
         The index of the user's DataFrame, for the rows that were kept.
+    order
+        The names that come first in a table that the user gets back: those of their DataFrame.
     notes
         One sentence on each thing that was interpreted or skipped.
     """
@@ -32,6 +34,7 @@ class Table:
     _prefixes: tuple[str, ...]
     _sources: NDArray[np.intp]
     _rows: pd.Index
+    order: tuple[object, ...] = ()
 
     def place(self, row: int) -> str:
         """Say where a row of `frame` came from, as in "data.csv, line 7"."""
