@@ -105,7 +105,8 @@ class PredictionTrack:
     def side(self, step: float) -> Side:
         """Walk to one end of the band, beginning with a signed step."""
         start = _Pulled(self.refitter.origin, self.predicted, self.cell)
-        return walk(self, self._node(start), step, start.point.total + self.rise)
+        cut, resolution = start.point.total + self.rise, self.tolerance[self.cell] / 100
+        return walk(self, self._node(start), step, cut, 1.0, resolution * self.route.meshed)
 
     def _node(self, pulled: _Pulled, last: str = "") -> Node:
         return Node(pulled.prediction, pulled.point.total, pulled.point.values, pulled, last)

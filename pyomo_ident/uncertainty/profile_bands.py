@@ -10,7 +10,6 @@ from pyomo_ident.errors import DataError, listing
 from pyomo_ident.estimation.estimator import Effort
 from pyomo_ident.estimation.fit import Fit, fit_from
 from pyomo_ident.estimation.reweighting import minimise_reweighted
-from pyomo_ident.estimation.simulation import predicted_state
 from pyomo_ident.parallel import run_tasks
 from pyomo_ident.problem.measurements import Measurements
 from pyomo_ident.problem.specification import Specification
@@ -21,6 +20,7 @@ from pyomo_ident.uncertainty.prediction_track import PredictionTrack
 from pyomo_ident.uncertainty.refitting import Refitter, rise_of, total_at
 
 _MESH_ERROR = 1e-5  # Of an output's size, while its profile is followed.
+_REMAINDER = 0.01
 _LONGEST_STEP, _PROBE = 0.3, 1e-6  # First steps, as shares of an output's size.
 
 
@@ -59,14 +59,16 @@ class ProfileBands:
         band = np.column_stack([values, values])
         if not len(point.free):
             return band
-        sizes = cells.magnitudes(np.nan_to_num(values, posinf=0.0, neginf=0.0))
+        sizes = _sizes(predictions)
         halves = np.sqrt(rise) * Information(fit).deviations(predictions, point.free)
         steps = np.where(halves > 0, np.minimum(halves, _LONGEST_STEP * sizes), _PROBE * sizes)
+        steps = np.maximum(steps, _MESH_ERROR * sizes * fit._estimator.route.meshed)
         reaches = np.maximum(sizes, np.nan_to_num(halves, posinf=0.0))
         refitter, tracks, items, places = Refitter.of(fit), [], [], []
         for unit, (spec, own) in enumerate(zip(self._specs, self._cells, strict=True)):
-            state, tolerance = predicted_state(spec, point.values), _MESH_ERROR * sizes[own]
-            tracks.append(PredictionTrack(refitter, transcribe(spec), state, tolerance, rise))
+            route, tolerance = transcribe(spec), _MESH_ERROR * sizes[own]
+            state = route.solve(point.values, tolerance)
+            tracks.append(PredictionTrack(refitter, route, state, tolerance, rise))
             for number, cell in enumerate(own):
                 items += [(unit, number, way * steps[cell], reaches[cell]) for way in (-1, 1)]
                 places.append(cell)
@@ -103,6 +105,16 @@ class ProfileBands:
                 "centres."
             )
         return full
+
+
+def _sizes(predictions: Predictions) -> np.ndarray:
+    """Return each output's size. One that has decayed to nothing keeps some of what it once had."""
+    state = predictions.state
+    sizes = np.abs(np.nan_to_num(state.best, posinf=0.0, neginf=0.0))
+    if len(state.unknowns):
+        slopes = abs(state.output_jacobian[:, len(state.values) :])
+        sizes = np.maximum(sizes, _REMAINDER * slopes @ state.system.unknowns.scale(state.unknowns))
+    return predictions.spec.measurements.magnitudes(sizes)
 
 
 def _end(tracks: list[PredictionTrack], item: tuple[int, int, float, float]) -> _End:

@@ -17,7 +17,7 @@ NO_SOLUTION, FAILED = "no solution", "failed"
 
 _MOST_SOLVES = 400
 _ON_THRESHOLD = 1e-4  # From here, a last secant step is exact to about 1e-7.
-_OVERSHOOT = 0.03
+_OVERSHOOT = 1.1  # The last step aims a little beyond the cut-off, to bracket it.
 _FLAT, _FAR_OUTSIDE = 0.02, 10.0
 _NARROWEST, _NARROWEST_AT_FAILURE = 1e-7, 1e-4  # Of the step that left the region.
 
@@ -58,9 +58,19 @@ class Side(NamedTuple):
     message: str = ""
 
 
-def walk(track: Track, origin: Node, step: float, cut: float, stride: float = 1.0) -> Side:
-    """Follow a profile from `origin`, beginning with `step`, in rises of about `stride`."""
-    return _Walk(track, origin, cut).run(step, stride)
+def walk(
+    track: Track,
+    origin: Node,
+    step: float,
+    cut: float,
+    stride: float = 1.0,
+    resolution: float = 0.0,
+) -> Side:
+    """Follow a profile from `origin`, beginning with `step`, in rises of about `stride`.
+
+    Positions closer than `resolution` cannot be told apart.
+    """
+    return _Walk(track, origin, cut, resolution).run(step, stride)
 
 
 @dataclass
@@ -68,6 +78,7 @@ class _Walk:
     track: Track
     origin: Node
     cut: float
+    resolution: float
     nodes: list[Node] = field(default_factory=list)
     solves: int = 0
     failure: SolveError | None = None
@@ -107,7 +118,7 @@ class _Walk:
             height = self.height(node)
             change = abs(height - self.height(inside))
             inside, flat = node, change < _FLAT
-            wanted = min(stride * max(1, -height), 1 + _OVERSHOOT - height)
+            wanted = min(stride * max(1, -height), _OVERSHOOT * (1 - height))
             step = taken * min(10.0 if flat else 3.0, wanted / max(change, 1e-300))
         return self.ending(inside.position, FAILED, f"It was not closed in {_MOST_SOLVES} solves.")
 
@@ -121,6 +132,9 @@ class _Walk:
             if miss < _ON_THRESHOLD:
                 close = abs(secant - latest.position) < 0.1 * width
                 return self.ending(secant if close else latest.position, THRESHOLD)
+            if high - low < self.resolution and math.isfinite(outside.total):
+                between = self.secant(inside, outside)
+                return self.ending(outside.position if math.isnan(between) else between, THRESHOLD)
             least = _NARROWEST if math.isfinite(outside.total) else _NARROWEST_AT_FAILURE
             if high - low <= least * width or not low < (low + high) / 2 < high:
                 return self.across(inside, outside)

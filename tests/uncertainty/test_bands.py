@@ -150,6 +150,13 @@ def test_an_estimate_of_zero_keeps_its_part_of_the_band():
     assert table["upper"].item() == pytest.approx(0.1959964 * np.sqrt(1 / 6 + 3.5**2 / 17.5))
 
 
+def test_a_state_that_has_run_out_has_a_band_of_nothing():
+    late = pd.DataFrame({"time": [60.0]})
+    found = pi.prediction_bands(pi.estimate(series_problem()), late, method="profile")
+    assert (found.table[["lower", "upper"]].iloc[0].abs() < 1e-7).all()
+    assert found.table["determined"].all() and not found.warnings
+
+
 def test_mistakes_are_named():
     fit = pi.estimate(series_problem())
     with pytest.raises(pi.OptionError, match="Did you mean 'profile'"):
