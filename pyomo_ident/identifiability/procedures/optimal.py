@@ -7,12 +7,11 @@ import numpy as np
 
 from pyomo_ident.errors import OptionError
 from pyomo_ident.identifiability.procedures.estimability import Fault, imprecision, linear_fault
-from pyomo_ident.identifiability.procedures.search import Search, joined
+from pyomo_ident.identifiability.procedures.search import FEW, Search, joined
 from pyomo_ident.identifiability.procedures.settings import Subset
 from pyomo_ident.identifiability.procedures.trial import Trial
 from pyomo_ident.identifiability.selection import select
 
-_FEW = 12  # Up to this many sizes are tried in turn. More are bisected.
 _ROUNDS = 8  # of selection and estimation, for one size
 _MARGIN = 2  # sizes beyond those that the sensitivities say can be estimated
 _PROOF_SECONDS, _SECONDS_WITHOUT_PROOF = 20.0, 2.0
@@ -47,7 +46,7 @@ class _Sizes:
     def _next(self, hopes: dict[int, float]) -> int:
         """Return the most hopeful size, or among many the middle of the gap that holds it."""
         best = min(hopes, key=hopes.__getitem__)
-        if self.top <= _FEW:
+        if self.top <= FEW:
             return best
         below = max((size for size in self.best if size < best), default=0)
         above = min((size for size in self.best if size > best), default=self.top + 1)
@@ -60,18 +59,18 @@ class _Sizes:
         fits = {size: trial.total for size, trial in tried.items() if trial}
         leader = min((rule(*each) for each in fits.items()), default=np.inf)
         top = min(self.top, self.reach + _MARGIN)
-        if self.top > _FEW:
+        if self.top > FEW:
             failed = [size for size in tried if size > max(fits, default=0)]
             top = min([top, *failed])
 
         def hope(size: int) -> float:
             # Among many sizes, none is taken to fit better than the next larger one tried.
-            larger = [k for k in fits if k > size and self.top > _FEW]
+            larger = [k for k in fits if k > size and self.top > FEW]
             return rule(size, fits[min(larger)] if larger else rule.least)
 
         sizes = range(max(len(self.settings.include), 1), top + 1)
         # A reference fit that is in trouble may sit in a poor minimum, and then bounds nothing.
-        doubt = self.top <= _FEW and rule.is_statistical and self.search.reference.fault
+        doubt = self.top <= FEW and rule.is_statistical and self.search.reference.fault
         return {
             k: hope(k) for k in sizes if k not in tried and (hope(k) < leader or doubt or not fits)
         }
@@ -125,7 +124,7 @@ class _Sizes:
             return False
         search, view, rule = self.search, self.search.view(base), self.search.rule
         values, total, _ = view.forecast(subset)
-        if self.top > _FEW:  # Here a fit that goes astray is dear, so the forecast is checked.
+        if self.top > FEW:  # Here a fit that goes astray is dear, so the forecast is checked.
             total = search.estimator.totals(search.objective, values[None], view.state)[0]
         misfit = base.total - rule.least + _CLEARLY * rule.unit
         return not total - rule.least <= _SETBACK * misfit

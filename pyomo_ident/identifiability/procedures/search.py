@@ -26,6 +26,9 @@ from pyomo_ident.problem.specification import Specification
 from pyomo_ident.progress import Bar
 from pyomo_ident.transcription.system import State
 
+FEW = 12
+"""Up to this rank, estimations are cheap enough to try every size in turn."""
+
 _GAIN = 1e-3  # Estimates to within 3% of a standard error are enough to compare subsets.
 # Falling back on other methods is quick only where there is no mesh.
 _FIRST_STEPS = Effort("lm", gain=_GAIN, iterations=10, recover=False)
@@ -175,11 +178,12 @@ class Search:
         return estimator.minimise(objective, minimum.values, free, minimum.state, _FURTHER_STEPS)
 
     def _best_start(self, starts: np.ndarray, near: State) -> np.ndarray:
-        """Return the first start, unless another fits far better."""
+        """Return the start that fits best."""
         if len(starts) == 1:
             return starts[0]
         excess = self.estimator.totals(self.objective, starts, near) - self.rule.least
-        excess[0] *= _FAR_BETTER
+        if self.rank > FEW:  # Part of a large reference fit is a treacherous start.
+            excess[0] *= _FAR_BETTER
         return starts[np.argmin(np.nan_to_num(excess, nan=np.inf))]
 
     def _record(self, trial: Trial, base: Trial) -> Trial:
