@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from pyomo_ident.errors import DataError, OptionError, listing, suggestion
-from pyomo_ident.estimation.fit import Fit, require_fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.result import Result, Section
 
 _CLOSE = 2.0  # Burnham and Anderson's difference within which models have like support.
@@ -113,9 +113,8 @@ def compare(fits: Mapping[Any, Fit] | Iterable[Fit]) -> Comparison:
 def _named(fits: Any) -> dict[Hashable, Fit]:
     if not isinstance(fits, Iterable) or isinstance(fits, str):
         raise OptionError("compare takes a list of fits, or a mapping from name to fit.")
-    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
-    for fit in named.values():
-        require_fit(fit)
+    entries = fits.items() if isinstance(fits, Mapping) else enumerate(fits)
+    named = {name: fit_of(fit) for name, fit in entries}
     if len(named) < 2:
         raise OptionError(f"compare needs at least two fits, not {len(named)}.")
     return named

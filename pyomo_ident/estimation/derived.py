@@ -15,7 +15,7 @@ from pyomo.core.expr.visitor import (
 )
 
 from pyomo_ident.errors import IdentError, ModelError, OptionError, listing, suggestion
-from pyomo_ident.estimation.fit import Fit, require_fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.problem.components import Address
 from pyomo_ident.problem.parameters import as_list
 from pyomo_ident.problem.problem import specification
@@ -65,7 +65,7 @@ def derive(
     log
         True, or some of the labels, for intervals q exp(+- t s / q), as suit products and ratios.
     """
-    require_fit(fit)
+    fit = fit_of(fit)
     if not (isinstance(quantities, Mapping) and quantities):
         raise OptionError("quantities must map labels to formulas: {'ratio': m.k1 / m.k2}.")
     labels, covariance = list(quantities), fit._covariance

@@ -26,9 +26,9 @@ class Estimator:
         """Return the noise that the mesh's error is measured against."""
         sizes = self.measurements.magnitudes(objective.observed)
         noise = objective.noise(predictions)
-        return np.fmin(
-            np.where(objective.unweighted, np.maximum(noise, 1e-4 * sizes), noise), 0.1 * sizes
-        )
+        noise = np.where(objective.unweighted, np.maximum(noise, 1e-4 * sizes), noise)
+        # A large sigma must not excuse a crude model, nor a vanished output demand an exact one.
+        return np.fmin(noise, np.fmax(0.1 * sizes, 1e-3 * noise))
 
     def tolerance(self, objective: Objective, near: State | None = None) -> np.ndarray:
         """Return the error allowed in each prediction."""

@@ -202,11 +202,14 @@ class Fit(Result):
         yield from self.warnings
 
 
-def require_fit(fit: object) -> None:
-    """Raise `OptionError` unless `fit` is a `Fit`."""
+def fit_of(result: object) -> Fit:
+    """Return a fit, or the one that a result such as an `Identification` holds."""
+    fit = getattr(result, "fit", result) if isinstance(result, Result) else result
     if not isinstance(fit, Fit):
-        mend = "its .fit" if isinstance(getattr(fit, "fit", None), Fit) else "estimate(problem)"
-        raise OptionError(f"Expected a Fit, not {type(fit).__name__}. Pass {mend}.")
+        raise OptionError(
+            f"Expected a Fit, not {type(result).__name__}. Pass the result of estimate or identify."
+        )
+    return fit
 
 
 def fit_from(problem: Problem, estimator: Estimator, minimum: Minimum) -> Fit:

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import spsolve
 from pyomo_ident.errors import listing
 from pyomo_ident.estimation.caveats import is_noise_given, place_of
 from pyomo_ident.estimation.covariance import require_level
-from pyomo_ident.estimation.fit import Fit, require_fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.estimation.residual_tests import diagnose
 from pyomo_ident.problem.replicates import conditions
 from pyomo_ident.result import Result, Section
@@ -79,7 +79,7 @@ def adequacy(fit: Fit, *, level: float = 0.95) -> Adequacy:
     Each test is at `level`. The diagnostics of all outputs share one such chance of a false alarm,
     by Bonferroni's rule, and so do the outliers.
     """
-    require_fit(fit)
+    fit = fit_of(fit)
     require_level(level)
     risk = 1 - level
     columns = ["test", "statistic", "freedom", "denominator_freedom", "p_value"]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyomo_ident.errors import DataError, OptionError
 from pyomo_ident.estimation.derived import derive
-from pyomo_ident.estimation.fit import Fit, require_fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.problem.declarations import require_positive
 from pyomo_ident.problem.priors import marginal
 from pyomo_ident.result import Result, Section
@@ -71,7 +71,7 @@ def arrhenius(
     level
         Of the intervals.
     """
-    require_fit(fit)
+    fit = fit_of(fit)
     require_positive("gas_constant", gas_constant)
     if reference is not None:
         require_positive("reference", reference)

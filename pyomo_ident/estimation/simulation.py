@@ -9,6 +9,7 @@ import pandas as pd
 
 from pyomo_ident.errors import IdentWarning, listing
 from pyomo_ident.estimation.caveats import mesh_error, on_mesh
+from pyomo_ident.problem.measurements import Measurements
 from pyomo_ident.problem.parameters import Values
 from pyomo_ident.problem.problem import Problem, specification
 from pyomo_ident.problem.specification import Specification
@@ -46,7 +47,7 @@ def simulate(
 def predicted_table(spec: Specification, values: np.ndarray) -> pd.DataFrame:
     """Return the predictions as a table, and warn of whatever qualifies them."""
     route, state = transcribe(spec), predicted_state(spec, values)
-    error = mesh_error(route, state, spec.measurements.magnitudes(state.best))
+    error = mesh_error(route, state, output_sizes(spec.measurements, state))
     remarks = [*route.notes, *on_mesh(error, 10 * _NOISE * spec.mesh.tolerance, "an output's size")]
     if broken := state.broken_limits(route.meshed):
         remarks.append(f"The solution at these values breaks {listing(broken)}.")
@@ -65,6 +66,18 @@ def predicted_state(spec: Specification, values: np.ndarray) -> State:
     route = transcribe(spec)
     state = route.solve(values, np.full(len(spec.measurements.rows), np.inf))
     if route.meshed:
-        sizes = spec.measurements.magnitudes(np.nan_to_num(state.best, posinf=0.0, neginf=0.0))
+        sizes = output_sizes(spec.measurements, state)
         state = route.solve(values, spec.mesh.tolerance * _NOISE * sizes, state)
     return state
+
+
+def output_sizes(measurements: Measurements, state: State) -> np.ndarray:
+    """Return the size that each prediction's error is measured against.
+
+    That is its output's largest value, or where that has all but vanished in every row, a
+    hundredth of what its variables reach between the rows.
+    """
+    scale = state.system.unknowns.scale(state.unknowns)
+    terms = abs(state.system.in_unknowns(state.output_jacobian)) @ scale
+    both = np.nan_to_num([state.best, terms / 100], posinf=0, neginf=0)
+    return measurements.magnitudes(np.abs(both).max(axis=0))

@@ -11,7 +11,7 @@ from scipy import sparse, special
 from pyomo_ident.errors import DataError, SolveError, listing
 from pyomo_ident.estimation.covariance import Covariance, require_level
 from pyomo_ident.estimation.estimator import Effort, Estimator
-from pyomo_ident.estimation.fit import Fit, require_fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.estimation.new_data import with_new_data
 from pyomo_ident.estimation.point import Point
 from pyomo_ident.estimation.reweighting import minimise_reweighted
@@ -83,7 +83,7 @@ def validate(
         New measurements, in the form of the problem's own. A DataFrame may lack some outputs.
         Without it, a steady problem of one experiment leaves out each row in turn.
     """
-    require_fit(fit)
+    fit = fit_of(fit)
     require_level(level)
     if data is None:
         cells, shared = fit._estimator.measurements, (fit._estimator, fit._minimum.point)

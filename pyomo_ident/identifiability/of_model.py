@@ -8,6 +8,7 @@ from pyomo_ident.estimation.caveats import mesh_error, on_mesh
 from pyomo_ident.estimation.estimator import Estimator
 from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.estimation.objective import Objective
+from pyomo_ident.estimation.simulation import output_sizes
 from pyomo_ident.identifiability.scalings import SCALINGS, scaled_sensitivity
 from pyomo_ident.identifiability.sensitivity import Sensitivity
 from pyomo_ident.problem.parameters import ParameterSpace, Values
@@ -36,8 +37,8 @@ def sensitivity(
         Parameter values by name, that replace those.
     """
     require_choice("scaling", scaling, SCALINGS)
-    if isinstance(problem_or_fit, Fit):
-        estimator, point = problem_or_fit._estimator, problem_or_fit._minimum.point
+    if isinstance(fit := getattr(problem_or_fit, "fit", problem_or_fit), Fit):
+        estimator, point = fit._estimator, fit._minimum.point
         objective, near = point.objective, point.state
         vector = estimator.space.vector(values, point.values)
     elif isinstance(problem_or_fit, Problem):
@@ -52,7 +53,7 @@ def sensitivity(
     route, tolerance = estimator.route, estimator.tolerance(objective, near)
     state = route.solve(vector, tolerance, near)
     if route.refines:
-        sizes = estimator.measurements.magnitudes(state.best)
+        sizes = output_sizes(estimator.measurements, state)
         state = route.solve(vector, np.minimum(tolerance, route.finest * sizes), state)
     return sensitivity_at(estimator, objective, state, scaling)
 

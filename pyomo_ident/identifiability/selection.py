@@ -7,9 +7,10 @@ from ident_solvers.subset import branch_and_bound
 from pyomo_ident.errors import OptionError
 from pyomo_ident.identifiability.selection_constraints import add_constraints
 from pyomo_ident.identifiability.selection_pyomo import model_of, solve_selection
-from pyomo_ident.identifiability.selection_request import Request, checked_seconds, require_count
+from pyomo_ident.identifiability.selection_request import Request, checked_seconds
 from pyomo_ident.identifiability.selection_result import Selection, selection_from
 from pyomo_ident.identifiability.sensitivity import Sensitivity
+from pyomo_ident.problem.declarations import require_count
 
 __all__ = ["Selection", "select", "subset_value"]
 

@@ -15,10 +15,10 @@ from pyomo_ident.identifiability.selection_request import (
     CRITERIA,
     Request,
     checked_seconds,
-    require_count,
 )
 from pyomo_ident.identifiability.selection_result import Selection, selection_from
 from pyomo_ident.identifiability.sensitivity import Sensitivity
+from pyomo_ident.problem.declarations import require_count
 
 
 def selection_model(

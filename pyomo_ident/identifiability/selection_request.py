@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Real
 from typing import Self
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from ident_solvers.subset import Columns, Criterion, SubsetProblem
 from pyomo_ident.errors import OptionError, listing, require_choice
 from pyomo_ident.identifiability.sensitivity import Sensitivity, require_sensitivity
+from pyomo_ident.problem.declarations import require_count
 
 CRITERIA = {
     "D": "log det",
@@ -106,12 +107,6 @@ class Request:
             return float(score)
         with np.errstate(over="ignore"):
             return float(np.exp(score if self.criterion == "E" else -score / 2))
-
-
-def require_count(what: str, value: object) -> None:
-    """Raise `OptionError` unless `value` is a whole number of at least 1."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise OptionError(f"{what} must be a whole number of at least 1, not {value!r}.")
 
 
 def checked_seconds(time_limit: float | None) -> float:

@@ -9,14 +9,13 @@ import pandas as pd
 from pyomo.core import ComponentUID
 
 from pyomo_ident.errors import listing
-from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.optimization.design import Design, design_of, require_deviation
 from pyomo_ident.optimization.optimum import Optimum
 from pyomo_ident.optimization.parameter_error import ParameterError, ParameterSampler
 from pyomo_ident.optimization.propagation import propagate
 from pyomo_ident.optimization.solving import Optimiser, sampled_optimum
 from pyomo_ident.parallel import Outcome, resolve_seed, run_tasks, spawn_seeds
-from pyomo_ident.plugin.transformations import fit_in
 from pyomo_ident.problem.components import Address
 from pyomo_ident.problem.declarations import require_count
 from pyomo_ident.problem.problem import checked_options, specification
@@ -70,7 +69,7 @@ def optimize(
     solver_options
         IPOPT's options for the optimisation.
     """
-    fit = fit_in(fit)
+    fit = fit_of(fit)
     require_deviation("fixed_relative_sd", fixed_relative_sd)
     require_count("samples", samples, least=0)
     options, seed = checked_options(solver_options), resolve_seed(seed) if samples else None

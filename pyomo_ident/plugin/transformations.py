@@ -7,22 +7,12 @@ from pyomo.core import Transformation
 from pyomo.core.base.block import BlockData
 
 from pyomo_ident.errors import ModelError, OptionError, listing
-from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.plugin.params_to_vars import params_to_vars
 from pyomo_ident.problem.cloning import private_copy
 from pyomo_ident.problem.components import Address, require_settable
 from pyomo_ident.problem.parameters import as_list
 from pyomo_ident.problem.problem import Problem, specification
-
-
-def fit_in(result: Any) -> Fit:
-    """Return a fit, or the one that a result such as an `Identification` holds."""
-    fit = getattr(result, "fit", result)
-    if not isinstance(fit, Fit):
-        raise OptionError(
-            f"Expected the result of estimate or identify, not {type(result).__name__}."
-        )
-    return fit
 
 
 class WriteEstimates(Transformation):
@@ -41,7 +31,7 @@ class WriteEstimates(Transformation):
     def _apply_to(
         self, model: BlockData, *, fit: Any = None, experiment: Any = None, fix: bool = True
     ) -> None:
-        fit = fit_in(fit)
+        fit = fit_of(fit)
         fit.apply(model, experiment=experiment)
         for address in specification(fit.problem).parameters.addresses if fix else ():
             if (member := address.find(model)).is_variable_type():

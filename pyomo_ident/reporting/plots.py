@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pyomo_ident.errors import OptionError, require_choice
-from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.identifiability import Ranking, SelectionCurve, rank
 from pyomo_ident.identifiability.of_model import sensitivity
 from pyomo_ident.identifiability.procedures.identification import Identification
@@ -100,11 +100,6 @@ def plot_profiles(profiles: Profiles, *, figure: Any = None) -> Any:
 def plot_region(region: Region, *, figure: Any = None) -> Any:
     """Plot a pair's likelihood region beside its linear ellipse."""
     return _drawn(figure, parameter_figures.region, tables.region_table(_required(region, Region)))
-
-
-def fit_of(result: Fit | Identification) -> Fit:
-    """Return a fit, or the fit of an identification."""
-    return result.fit if isinstance(result, Identification) else _required(result, Fit)
 
 
 def _required(result: Any, kind: type[T]) -> T:

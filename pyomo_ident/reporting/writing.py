@@ -11,12 +11,11 @@ from typing import Any
 import pandas as pd
 
 from pyomo_ident.errors import OptionError, StudyError
-from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.files import write_atomically
 from pyomo_ident.identifiability.procedures.identification import Identification
 from pyomo_ident.reporting.encoding import decoded_table
 from pyomo_ident.reporting.page import page_of
-from pyomo_ident.reporting.plots import fit_of
 from pyomo_ident.reporting.record import read_record, record_of
 from pyomo_ident.result import Result
 

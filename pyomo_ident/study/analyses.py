@@ -11,7 +11,7 @@ from pyomo_ident import identifiability, uncertainty
 from pyomo_ident.estimation import comparison
 from pyomo_ident.estimation.derived import derive
 from pyomo_ident.estimation.estimate import estimate
-from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.estimation.goodness import adequacy
 from pyomo_ident.estimation.reference_temperature import arrhenius
 from pyomo_ident.estimation.validation import validate
@@ -124,8 +124,7 @@ class Request:
 
 def _fit_of(path: Path, settings: Mapping[str, Any]) -> Fit:
     study = read_toml(path)
-    result = main_job(study)(problem_of(study), None, settings)
-    return getattr(result, "fit", result)
+    return fit_of(main_job(study)(problem_of(study), None, settings))
 
 
 def _outputs(outputs: Section) -> Iterator[tuple[str, Any]]:

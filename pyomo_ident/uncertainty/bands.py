@@ -9,11 +9,11 @@ import pandas as pd
 
 from pyomo_ident.errors import require_choice
 from pyomo_ident.estimation.covariance import require_level
-from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.parallel import worker_count
 from pyomo_ident.result import Result, Section
 from pyomo_ident.uncertainty.hidden import on_shares, share_of, share_table
-from pyomo_ident.uncertainty.linear import Information, Predictions, moving, require_fit
+from pyomo_ident.uncertainty.linear import Information, Predictions, moving
 from pyomo_ident.uncertainty.profile_bands import ProfileBands
 from pyomo_ident.uncertainty.refitting import on_fit, require_noise, rise_of
 
@@ -87,7 +87,7 @@ def prediction_bands(
     workers, executor, progress
         Where the profiles are walked, and whether a bar is shown.
     """
-    require_fit(fit)
+    fit = fit_of(fit)
     require_choice("method", method, ("linear", "profile"))
     require_choice("value of simultaneous", simultaneous, (True, False))
     require_noise(fit, "a band")

@@ -8,12 +8,11 @@ import pandas as pd
 
 from pyomo_ident.errors import SolveError, require_choice
 from pyomo_ident.estimation.covariance import require_level
-from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.parallel import resolve_seed, spawn_seeds
 from pyomo_ident.problem.declarations import require_count
 from pyomo_ident.result import Result, Section
 from pyomo_ident.uncertainty import synthetic
-from pyomo_ident.uncertainty.linear import require_fit
 from pyomo_ident.uncertainty.refitting import on_fit, require_estimates, require_noise
 from pyomo_ident.uncertainty.resampling import Refits
 
@@ -111,7 +110,7 @@ def bootstrap(
     workers, executor, progress
         Where the refits run, and whether a bar is shown.
     """
-    require_fit(fit)
+    fit = fit_of(fit)
     require_estimates(fit, "a bootstrap")
     require_noise(fit, "a bootstrap")
     require_count("samples", samples, 2)

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pyomo_ident.errors import OptionError, listing, require_choice
-from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.identifiability import columns
 from pyomo_ident.identifiability.of_model import typical_sizes
 from pyomo_ident.problem.declarations import Output, require_count
 from pyomo_ident.result import Result, Section
 from pyomo_ident.uncertainty.expected_noise import whitened_gradients
-from pyomo_ident.uncertainty.linear import Information, Predictions, moving, require_fit
+from pyomo_ident.uncertainty.linear import Information, Predictions, moving
 from pyomo_ident.uncertainty.refitting import least_variance, on_fit, require_noise
 
 _GROUPINGS = ("experiment", "output", "time", "measurement")
@@ -99,7 +99,7 @@ def rank_candidates(
     count
         How many candidates `plan` takes in turn.
     """
-    require_fit(fit)
+    fit = fit_of(fit)
     require_choice("grouping", by, _GROUPINGS)
     require_choice("criterion", criterion, ("D", "E"))
     require_count("count", count)

@@ -10,7 +10,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.dae.flatten import slice_component_along_sets
 
 from pyomo_ident.errors import IdentError, listing
-from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.problem.components import Address
 from pyomo_ident.problem.problem import specification
 from pyomo_ident.problem.specification import Specification
@@ -20,7 +20,6 @@ from pyomo_ident.uncertainty.linear import (
     Predictions,
     held_positions,
     moving,
-    require_fit,
 )
 
 LARGE_SHARE = 0.5
@@ -79,7 +78,7 @@ def hidden_shares(fit: Fit, *, states: bool = True) -> HiddenShares:
     states
         Whether to include the differential states that are not outputs.
     """
-    require_fit(fit)
+    fit = fit_of(fit)
     spec = specification(fit.problem)
     held = [spec.parameters.names[position] for position in held_positions(fit)]
     predictions, notes = _own_predictions(fit, states) if held else (None, [])

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_ident.errors import OptionError, listing
 from pyomo_ident.estimation.caveats import mesh_error, on_mesh
 from pyomo_ident.estimation.fit import Fit
-from pyomo_ident.estimation.simulation import predicted_state
+from pyomo_ident.estimation.simulation import output_sizes, predicted_state
 from pyomo_ident.identifiability import columns
 from pyomo_ident.problem.problem import specification
 from pyomo_ident.problem.specification import Specification
@@ -19,13 +19,6 @@ from pyomo_ident.transcription.transcribe import transcribe
 # The relative error of a gradient: of round-off, and of another mesh than the fit's.
 _EXACT, _ON_ANOTHER_MESH = 1e-7, 1e-4
 _NO_EFFECT = 1e-11  # Of the largest effect of any parameter on the same output.
-
-
-def require_fit(fit: object) -> None:
-    """Raise `OptionError` unless `fit` is a `Fit`."""
-    if not isinstance(fit, Fit):
-        mend = "its .fit" if isinstance(getattr(fit, "fit", None), Fit) else "estimate(problem)"
-        raise OptionError(f"Expected a Fit, not {type(fit).__name__}. Pass {mend}.")
 
 
 def parameter_sizes(fit: Fit) -> np.ndarray:
@@ -97,7 +90,7 @@ class Predictions:
     def notes(self) -> list[str]:
         """What qualifies the predictions themselves."""
         route, state = transcribe(self.spec), self.state
-        error = mesh_error(route, state, self.spec.measurements.magnitudes(state.best))
+        error = mesh_error(route, state, output_sizes(self.spec.measurements, state))
         notes = [*route.notes, *on_mesh(error, _ON_ANOTHER_MESH, "an output's size")]
         if broken := state.broken_limits(route.meshed):
             notes.append(f"The solution at these conditions breaks {listing(broken)}.")

@@ -9,12 +9,11 @@ import pandas as pd
 
 from pyomo_ident.errors import OptionError, require_choice
 from pyomo_ident.estimation.covariance import require_level
-from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.parallel import resolve_seed, spawn_seeds
 from pyomo_ident.problem.declarations import require_count, require_positive
 from pyomo_ident.problem.parameters import as_list
 from pyomo_ident.result import Result, Section
-from pyomo_ident.uncertainty.linear import require_fit
 from pyomo_ident.uncertainty.refitting import on_fit, require_estimates, require_noise
 from pyomo_ident.uncertainty.resampling import Refits
 from pyomo_ident.uncertainty.synthetic import GaussianNoise
@@ -95,7 +94,7 @@ def monte_carlo(
     workers, executor, progress
         Where the refits run, and whether a bar is shown.
     """
-    require_fit(fit)
+    fit = fit_of(fit)
     require_estimates(fit, "a Monte Carlo study")
     require_count("samples", samples, 2)
     require_choice("scale", scale, _SCALES)

@@ -10,13 +10,13 @@ import pandas as pd
 
 from pyomo_ident.errors import OptionError, SolveError, listing
 from pyomo_ident.estimation.estimator import Effort
-from pyomo_ident.estimation.fit import Fit, fit_from
+from pyomo_ident.estimation.fit import Fit, fit_from, fit_of
 from pyomo_ident.estimation.reweighting import minimise_reweighted
 from pyomo_ident.parallel import run_tasks
 from pyomo_ident.problem.declarations import require_count
 from pyomo_ident.result import Result, Section
 from pyomo_ident.uncertainty import walk
-from pyomo_ident.uncertainty.linear import Information, require_fit
+from pyomo_ident.uncertainty.linear import Information
 from pyomo_ident.uncertainty.parameter_track import ParameterTrack, unless_bounds_close_it
 from pyomo_ident.uncertainty.refitting import (
     Refitter,
@@ -113,7 +113,7 @@ def profile(
     workers, executor, progress
         Where the sides are walked, and whether a bar is shown.
     """
-    require_fit(fit)
+    fit = fit_of(fit)
     require_estimates(fit, "a profile")
     require_noise(fit, "a profile")
     require_count("points", points)

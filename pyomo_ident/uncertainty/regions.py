@@ -10,13 +10,12 @@ import pandas as pd
 from ident_solvers.box_search import space_filling
 from pyomo_ident.errors import OptionError, listing
 from pyomo_ident.estimation.estimator import Effort
-from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.estimation.search_box import Box
 from pyomo_ident.parallel import resolve_seed, run_tasks
 from pyomo_ident.problem.declarations import require_count
 from pyomo_ident.result import Result, Section
 from pyomo_ident.uncertainty import walk
-from pyomo_ident.uncertainty.linear import require_fit
 from pyomo_ident.uncertainty.outlines import Outline, trace
 from pyomo_ident.uncertainty.profiles import estimated_positions
 from pyomo_ident.uncertainty.refitting import Refitter, on_fit, require_noise, rise_of
@@ -100,7 +99,7 @@ def region(
         Other pieces are looked for by local fits from this many drawn starts, from the fit's mirror
         images, and from what its global search found. With 0, only the last are used.
     """
-    require_fit(fit)
+    fit = fit_of(fit)
     require_noise(fit, "a region")
     require_count("slices", slices, 5)
     require_count("starts", starts, 0)

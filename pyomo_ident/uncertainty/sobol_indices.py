@@ -173,7 +173,7 @@ def sobol(
 
 
 def _centre(problem: Problem | Fit) -> tuple[Estimator, Objective, State]:
-    if isinstance(problem, Fit):
+    if isinstance(problem := getattr(problem, "fit", problem), Fit):
         return problem._estimator, problem._minimum.point.objective, problem._minimum.state
     spec = specification(problem)
     estimator, objective = Estimator(spec), Objective.of(spec)

@@ -129,6 +129,22 @@ def test_parameter_at_its_bound(estimate, log):
     )
 
 
+@pytest.mark.parametrize("sigma", [None, 0.1])
+def test_exact_data_and_an_estimate_of_zero(estimate, sigma):
+    fit = estimate(line(sigma, y=X, b=0))
+    assert fit.values.to_numpy() == pytest.approx([0, 1], abs=1e-12)
+    errors = (sigma or 0) * np.sqrt(np.diag(np.linalg.inv(DESIGN.T @ DESIGN)))
+    assert fit.std_errors.to_numpy() == pytest.approx(errors, abs=1e-12)
+
+
+@pytest.mark.filterwarnings("error")
+def test_output_that_has_vanished_in_every_row():
+    data = series_exact([8, 9, 10], k1=5)
+    fit = pi.estimate(series_problem(data, series_model(5.0)), "k2")
+    assert not fit.warnings
+    assert fit.predict().to_numpy() == pytest.approx(data.to_numpy(), abs=1e-6)
+
+
 def test_start_on_a_bound_is_left(estimate):
     fit = estimate(line(b={"start": 0, "bounds": (0, 5)}))
     assert fit.values["b"] == pytest.approx(stats.linregress(X, LINE).slope)

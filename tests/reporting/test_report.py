@@ -148,7 +148,7 @@ def test_each_plot_draws_the_results_numbers(found):
 
 
 def test_plots_refuse_the_wrong_thing(found):
-    with pytest.raises(pi.OptionError, match=r"Expected a pyomo_ident\.Fit"):
+    with pytest.raises(pi.OptionError, match="Expected a Fit"):
         pi.plot_fit(series_model())
     with pytest.raises(pi.OptionError, match="Unknown experiment"):
         pi.plot_fit(found, experiments=["other"])

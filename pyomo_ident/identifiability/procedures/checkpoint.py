@@ -7,7 +7,6 @@ the file answering every estimation that it holds.
 import hashlib
 import json
 import os
-import tempfile
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_ident.errors import OptionError, StudyError, listing
+from pyomo_ident.files import write_atomically
 from pyomo_ident.identifiability import columns
 from pyomo_ident.identifiability.procedures.estimability import KINDS, Fault
 from pyomo_ident.identifiability.procedures.settings import Settings, Subset
@@ -89,12 +89,7 @@ class Checkpoint:
         text = json.dumps(self._header | {"estimations": entries}, indent=1, allow_nan=False)
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=self._path.parent, prefix=".") as folder:
-                with (draft := Path(folder) / "draft").open("w", encoding="utf-8") as file:
-                    file.write(text + "\n")
-                    file.flush()
-                    os.fsync(file.fileno())
-                draft.replace(self._path)
+            write_atomically({self._path: text + "\n"})
         except OSError as error:
             raise StudyError(
                 f"The checkpoint {self._path} cannot be written: {error.strerror}. Name a file in "
