@@ -207,7 +207,8 @@ def fit_of(result: object) -> Fit:
     fit = getattr(result, "fit", result) if isinstance(result, Result) else result
     if not isinstance(fit, Fit):
         raise OptionError(
-            f"Expected a Fit, not {type(result).__name__}. Pass the result of estimate or identify."
+            f"Expected a Fit, not {type(result).__name__}. Pass the result of estimate(problem) "
+            "or identify(problem)."
         )
     return fit
 
