@@ -22,7 +22,7 @@ import pyomo.environ as pyo
 import pyomo_ident as pi
 
 ROOT = Path(__file__).parents[1]
-sys.path[0] = str(ROOT / "tests")
+sys.path.insert(0, str(ROOT / "tests"))
 
 from support import alberton, ecoli  # noqa: E402
 from support.models import regression  # noqa: E402

@@ -1,4 +1,9 @@
 from ._version import __version__
+from .assessment.comparison import Comparison, compare
+from .assessment.derived import Derived, derive
+from .assessment.goodness import Adequacy, adequacy
+from .assessment.reference_temperature import Arrhenius, arrhenius
+from .assessment.validation import Validation, validate
 from .errors import (
     DataError,
     IdentError,
@@ -8,15 +13,10 @@ from .errors import (
     SolveError,
     StudyError,
 )
-from .estimation.comparison import Comparison, compare
-from .estimation.derived import Derived, derive
 from .estimation.estimate import estimate
 from .estimation.fit import Fit
-from .estimation.goodness import Adequacy, adequacy
-from .estimation.reference_temperature import Arrhenius, arrhenius
-from .estimation.search_result import Search
+from .estimation.search.result import Search
 from .estimation.simulation import simulate
-from .estimation.validation import Validation, validate
 from .identifiability import (
     Dependencies,
     LargestSubset,
@@ -37,9 +37,6 @@ from .identifiability import (
     subset_value,
 )
 from .identifiability.of_model import sensitivity
-from .identifiability.procedures.comparison import ProcedureComparison, compare_procedures
-from .identifiability.procedures.identification import Identification
-from .identifiability.procedures.identify import identify
 from .optimization.optimize import optimize
 from .optimization.optimum import Optimum
 from .problem.declarations import Mesh, Output, Parameter
@@ -47,6 +44,9 @@ from .problem.noise import EstimatedNoise, LinearNoise, LogNoise, Loss, Replicat
 from .problem.priors import Prior
 from .problem.problem import Problem
 from .problem.tables import DataFile
+from .procedures.comparison import ProcedureComparison, compare_procedures
+from .procedures.identification import Identification
+from .procedures.identify import identify
 from .reporting.plots import (
     plot_correlation,
     plot_fit,

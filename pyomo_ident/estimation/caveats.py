@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pyomo_ident.collinearity.columns import TOLERANCE
+from pyomo_ident.collinearity.dependencies import find_dependencies
 from pyomo_ident.errors import listing
 from pyomo_ident.estimation.covariance import Covariance
+from pyomo_ident.estimation.local.point import Point
 from pyomo_ident.estimation.objective import Objective
-from pyomo_ident.estimation.point import Point
-from pyomo_ident.identifiability.columns import TOLERANCE
-from pyomo_ident.identifiability.dependencies import find_dependencies
 from pyomo_ident.transcription.route import Route
 from pyomo_ident.transcription.system import State
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from ident_solvers.least_squares import LinearModel
+from pyomo_ident.collinearity import columns
 from pyomo_ident.errors import OptionError
-from pyomo_ident.estimation.point import Point
-from pyomo_ident.estimation.uncertain_weights import UncertainWeights
-from pyomo_ident.identifiability import columns
+from pyomo_ident.estimation.local.point import Point
+from pyomo_ident.estimation.noise.uncertain_weights import UncertainWeights
 from pyomo_ident.problem.declarations import is_number
 
 _NEAR_BOUND = 1e-6  # An interior-point method stops this short of a bound, in units of size.

@@ -7,10 +7,10 @@ from typing import Any
 from pyomo_ident.errors import OptionError, require_choice
 from pyomo_ident.estimation.estimator import Effort, Estimator
 from pyomo_ident.estimation.fit import Fit, fit_from
+from pyomo_ident.estimation.noise.reweighting import minimise_reweighted
 from pyomo_ident.estimation.objective import Objective
-from pyomo_ident.estimation.reweighting import minimise_reweighted
-from pyomo_ident.estimation.search import Budget, search_globally
-from pyomo_ident.estimation.search_box import Box
+from pyomo_ident.estimation.search.box import Box
+from pyomo_ident.estimation.search.run import Budget, search_globally
 from pyomo_ident.parallel import resolve_seed, worker_count
 from pyomo_ident.problem.declarations import require_positive
 from pyomo_ident.problem.parameters import Values

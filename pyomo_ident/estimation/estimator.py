@@ -3,10 +3,10 @@
 import numpy as np
 
 from pyomo_ident.errors import DataError
-from pyomo_ident.estimation.minimum import Effort, Minimum
+from pyomo_ident.estimation.local.minimum import Effort, Minimum
+from pyomo_ident.estimation.local.point import Point
+from pyomo_ident.estimation.local.strategy import Strategy
 from pyomo_ident.estimation.objective import Objective
-from pyomo_ident.estimation.point import Point
-from pyomo_ident.estimation.strategy import Strategy
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.system import State
 from pyomo_ident.transcription.transcribe import transcribe

@@ -12,7 +12,7 @@ from pyomo_ident.estimation import caveats
 from pyomo_ident.estimation.covariance import Covariance
 from pyomo_ident.estimation.estimator import Estimator, Minimum
 from pyomo_ident.estimation.likelihood import log_likelihood
-from pyomo_ident.estimation.search_result import Search
+from pyomo_ident.estimation.search.result import Search
 from pyomo_ident.estimation.simulation import predicted_table
 from pyomo_ident.problem.priors import Prior
 from pyomo_ident.problem.problem import Problem, specification

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_ident.estimation.point import Point
+from pyomo_ident.estimation.local.point import Point
 
 _RESOLUTION = 1e-6  # Fits closer than this share of the data's size are all exact.
 

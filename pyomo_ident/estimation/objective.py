@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ident.errors import DataError, listing
-from pyomo_ident.estimation.weighting import Weighting
+from pyomo_ident.estimation.noise.weighting import Weighting
 from pyomo_ident.problem.specification import Specification
 
 

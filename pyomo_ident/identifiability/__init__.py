@@ -1,11 +1,11 @@
 """Which parameters can be estimated: sensitivities, rankings, subsets and procedures."""
 
-from pyomo_ident.identifiability.dependencies import Dependencies
+from pyomo_ident.collinearity.dependencies import Dependencies
 from pyomo_ident.identifiability.ranking_comparison import RankingComparison, compare_rankings
 from pyomo_ident.identifiability.rankings import Ranking, rank
-from pyomo_ident.identifiability.selection import Selection, select, subset_value
-from pyomo_ident.identifiability.selection_pyomo import selection_model, solve_selection
-from pyomo_ident.identifiability.selection_sizes import (
+from pyomo_ident.identifiability.selection.exact import Selection, select, subset_value
+from pyomo_ident.identifiability.selection.mixed_integer import selection_model, solve_selection
+from pyomo_ident.identifiability.selection.sizes import (
     LargestSubset,
     SelectionCurve,
     largest_subset,

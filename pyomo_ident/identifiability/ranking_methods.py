@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pyomo_ident.identifiability.columns import triangular
+from pyomo_ident.collinearity.columns import triangular
 from pyomo_ident.identifiability.span import Span
 
 _TIE = 1e-10  # scores this close are equal but for round-off: the earlier column goes first

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from pyomo_ident.collinearity.columns import ROUND_OFF, TOLERANCE
 from pyomo_ident.errors import listing, require_choice
-from pyomo_ident.identifiability.columns import ROUND_OFF, TOLERANCE
 from pyomo_ident.identifiability.sensitivity import (
     Origin,
     Sensitivity,

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ident_solvers.minimum_condition import SLACK, Scaling, minimum_condition
+from pyomo_ident.collinearity import columns
+from pyomo_ident.collinearity.dependencies import Dependencies, find_dependencies
 from pyomo_ident.errors import DataError, OptionError, listing, suggestion
-from pyomo_ident.identifiability import columns
-from pyomo_ident.identifiability.dependencies import Dependencies, find_dependencies
 from pyomo_ident.result import Result, Section
 
 

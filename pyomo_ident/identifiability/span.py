@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_ident.identifiability.columns import lengths, triangular, unit_columns
+from pyomo_ident.collinearity.columns import lengths, triangular, unit_columns
 
 
 class Span:

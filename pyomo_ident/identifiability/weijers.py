@@ -9,8 +9,8 @@ from numbers import Integral, Real
 import numpy as np
 import pandas as pd
 
+from pyomo_ident.collinearity.columns import lengths, triangular, unit_columns
 from pyomo_ident.errors import OptionError, listing, require_choice
-from pyomo_ident.identifiability.columns import lengths, triangular, unit_columns
 from pyomo_ident.identifiability.sensitivity import Sensitivity, require_sensitivity
 from pyomo_ident.result import Result, Section
 

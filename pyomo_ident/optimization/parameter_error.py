@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.linalg import spsolve
 
+from pyomo_ident.collinearity import columns
 from pyomo_ident.errors import SolveError
 from pyomo_ident.estimation.estimator import Effort, Estimator
 from pyomo_ident.estimation.fit import Fit
-from pyomo_ident.estimation.point import Point
-from pyomo_ident.identifiability import columns
+from pyomo_ident.estimation.local.point import Point
 
 _ALONG_A_TIE = 1e-4  # The share of a gradient that may lie along a tie by numerical error.
 _NEGLIGIBLE = 1e-7  # Of a quantity's size.

@@ -10,7 +10,7 @@ from pyomo_ident.optimization.design import Design
 from pyomo_ident.problem.components import Address
 from pyomo_ident.problem.parmest import time_of
 from pyomo_ident.problem.specification import Specification
-from pyomo_ident.transcription.discretisation import Translator
+from pyomo_ident.transcription.general.discretisation import Translator
 from pyomo_ident.transcription.reading import guess_of
 from pyomo_ident.transcription.sheet import Copies, assemble
 from pyomo_ident.transcription.solving import solve_patiently

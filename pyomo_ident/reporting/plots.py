@@ -13,7 +13,7 @@ from pyomo_ident.errors import OptionError, require_choice
 from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.identifiability import Ranking, SelectionCurve, rank
 from pyomo_ident.identifiability.of_model import sensitivity
-from pyomo_ident.identifiability.procedures.identification import Identification
+from pyomo_ident.procedures.identification import Identification
 from pyomo_ident.reporting import fit_figures, parameter_figures, tables
 from pyomo_ident.uncertainty import Profiles, Region
 

@@ -16,7 +16,7 @@ from pyomo_ident.errors import IdentError, StudyError
 from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.identifiability import rank
 from pyomo_ident.identifiability.of_model import sensitivity_at
-from pyomo_ident.identifiability.procedures.identification import Identification
+from pyomo_ident.procedures.identification import Identification
 from pyomo_ident.reporting import tables, verdict
 from pyomo_ident.reporting.encoding import encoded
 from pyomo_ident.result import Result

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from pyomo_ident.estimation.fit import Fit
-from pyomo_ident.identifiability.procedures.identification import Identification
 from pyomo_ident.identifiability.rankings import Ranking
 from pyomo_ident.identifiability.sensitivity import Sensitivity
 from pyomo_ident.problem.problem import specification
+from pyomo_ident.procedures.identification import Identification
 from pyomo_ident.uncertainty import Profiles, Region, prediction_bands
 
 MOST_EXPERIMENTS = 6

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from pyomo_ident.errors import IdentError, listing
 from pyomo_ident.estimation.fit import Fit
-from pyomo_ident.identifiability.procedures.identification import Identification
+from pyomo_ident.procedures.identification import Identification
 from pyomo_ident.uncertainty import Candidates, HiddenShares, rank_candidates
 
 _MOST_CANDIDATES = 2000

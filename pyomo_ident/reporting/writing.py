@@ -13,7 +13,7 @@ import pandas as pd
 from pyomo_ident.errors import OptionError, StudyError
 from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.files import write_atomically
-from pyomo_ident.identifiability.procedures.identification import Identification
+from pyomo_ident.procedures.identification import Identification
 from pyomo_ident.reporting.encoding import decoded_table
 from pyomo_ident.reporting.page import page_of
 from pyomo_ident.reporting.record import read_record, record_of

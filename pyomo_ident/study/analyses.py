@@ -8,19 +8,19 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_ident import identifiability, uncertainty
-from pyomo_ident.estimation import comparison
-from pyomo_ident.estimation.derived import derive
+from pyomo_ident.assessment import comparison
+from pyomo_ident.assessment.derived import derive
+from pyomo_ident.assessment.goodness import adequacy
+from pyomo_ident.assessment.reference_temperature import arrhenius
+from pyomo_ident.assessment.validation import validate
 from pyomo_ident.estimation.estimate import estimate
 from pyomo_ident.estimation.fit import Fit, fit_of
-from pyomo_ident.estimation.goodness import adequacy
-from pyomo_ident.estimation.reference_temperature import arrhenius
-from pyomo_ident.estimation.validation import validate
 from pyomo_ident.identifiability.of_model import sensitivity
-from pyomo_ident.identifiability.procedures.comparison import compare_procedures
-from pyomo_ident.identifiability.procedures.identify import identify
 from pyomo_ident.optimization.optimize import optimize
 from pyomo_ident.problem.declarations import Output
 from pyomo_ident.problem.problem import Problem
+from pyomo_ident.procedures.comparison import compare_procedures
+from pyomo_ident.procedures.identify import identify
 from pyomo_ident.study.declaring import problem_of
 from pyomo_ident.study.model_file import build_model, function_in
 from pyomo_ident.study.sections import Section, read_toml

@@ -8,9 +8,9 @@ from typing import Any
 
 from pyomo_ident.errors import IdentError
 from pyomo_ident.estimation.fit import Fit
-from pyomo_ident.identifiability.procedures.identification import Identification
 from pyomo_ident.parallel import resolve_seed
 from pyomo_ident.problem.problem import Problem
+from pyomo_ident.procedures.identification import Identification
 from pyomo_ident.reporting.record import record_of
 from pyomo_ident.reporting.writing import write_record
 from pyomo_ident.result import Result, Section

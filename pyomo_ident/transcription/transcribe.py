@@ -2,16 +2,16 @@
 
 from pyomo_ident.errors import ModelError
 from pyomo_ident.problem.specification import Specification
-from pyomo_ident.transcription.clock import NotAStencilError
-from pyomo_ident.transcription.general_route import GeneralRoute
-from pyomo_ident.transcription.layouts import DynamicLayout, SteadyLayout
-from pyomo_ident.transcription.parmest_layout import ParmestLayout
+from pyomo_ident.transcription.general.layouts import DynamicLayout, SteadyLayout
+from pyomo_ident.transcription.general.parmest_layout import ParmestLayout
+from pyomo_ident.transcription.general.route import GeneralRoute
 from pyomo_ident.transcription.route import Route
-from pyomo_ident.transcription.stencil import build_stencil
-from pyomo_ident.transcription.stencil_route import StencilRoute
+from pyomo_ident.transcription.stencil.clock import NotAStencilError
+from pyomo_ident.transcription.stencil.dae import build_stencil
+from pyomo_ident.transcription.stencil.route import StencilRoute
+from pyomo_ident.transcription.stencil.tracing import Tracer
 from pyomo_ident.transcription.structure import DegreesOfFreedomError
 from pyomo_ident.transcription.timeline import is_discretised, open_domains
-from pyomo_ident.transcription.tracing import Tracer
 
 
 def transcribe(spec: Specification) -> Route:

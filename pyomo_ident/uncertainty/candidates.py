@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_ident.collinearity import columns
 from pyomo_ident.errors import OptionError, listing, require_choice
 from pyomo_ident.estimation.fit import Fit, fit_of
-from pyomo_ident.identifiability import columns
 from pyomo_ident.identifiability.of_model import typical_sizes
 from pyomo_ident.problem.declarations import Output, require_count
 from pyomo_ident.result import Result, Section

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_ident.errors import OptionError
 from pyomo_ident.estimation.fit import Fit
-from pyomo_ident.estimation.noise_estimates import decorrelating
+from pyomo_ident.estimation.noise.estimates import decorrelating
 from pyomo_ident.problem.declarations import is_number
 from pyomo_ident.problem.noise import LinearNoise, LogNoise
 from pyomo_ident.problem.problem import specification

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ident.collinearity import columns
 from pyomo_ident.errors import OptionError, listing
 from pyomo_ident.estimation.caveats import mesh_error, on_mesh
 from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.estimation.simulation import output_sizes, predicted_state
-from pyomo_ident.identifiability import columns
 from pyomo_ident.problem.problem import specification
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.system import State

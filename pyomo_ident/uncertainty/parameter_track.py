@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_ident.collinearity import columns
 from pyomo_ident.errors import SolveError
 from pyomo_ident.estimation.estimator import Minimum
-from pyomo_ident.estimation.point import Point
-from pyomo_ident.identifiability import columns
+from pyomo_ident.estimation.local.point import Point
 from pyomo_ident.transcription.system import State
 from pyomo_ident.uncertainty.refitting import Refitter
 from pyomo_ident.uncertainty.walk import (

@@ -12,7 +12,7 @@ import numpy as np
 
 from ident_solvers.least_squares import levenberg_marquardt
 from pyomo_ident.errors import SolveError
-from pyomo_ident.estimation.point import Point
+from pyomo_ident.estimation.local.point import Point
 from pyomo_ident.transcription.route import Route
 from pyomo_ident.transcription.system import State
 from pyomo_ident.uncertainty.refitting import Refitter

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_ident.errors import DataError, listing
 from pyomo_ident.estimation.estimator import Effort
 from pyomo_ident.estimation.fit import Fit, fit_from
-from pyomo_ident.estimation.reweighting import minimise_reweighted
+from pyomo_ident.estimation.noise.reweighting import minimise_reweighted
 from pyomo_ident.parallel import run_tasks
 from pyomo_ident.problem.measurements import Measurements
 from pyomo_ident.problem.specification import Specification

@@ -11,7 +11,7 @@ import pandas as pd
 from pyomo_ident.errors import OptionError, SolveError, listing
 from pyomo_ident.estimation.estimator import Effort
 from pyomo_ident.estimation.fit import Fit, fit_from, fit_of
-from pyomo_ident.estimation.reweighting import minimise_reweighted
+from pyomo_ident.estimation.noise.reweighting import minimise_reweighted
 from pyomo_ident.parallel import run_tasks
 from pyomo_ident.problem.declarations import require_count
 from pyomo_ident.result import Result, Section

@@ -9,9 +9,9 @@ import numpy as np
 from pyomo_ident.errors import DataError, OptionError, SolveError, listing
 from pyomo_ident.estimation.estimator import Effort, Estimator, Minimum
 from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.local.point import Point
+from pyomo_ident.estimation.noise.reweighting import minimise_reweighted
 from pyomo_ident.estimation.objective import Objective
-from pyomo_ident.estimation.point import Point
-from pyomo_ident.estimation.reweighting import minimise_reweighted
 from pyomo_ident.transcription.system import State
 
 _SAME_MESH = 0.1  # Within this share of each parameter's size, the fit's mesh is trusted.

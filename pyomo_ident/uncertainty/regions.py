@@ -11,7 +11,7 @@ from ident_solvers.box_search import space_filling
 from pyomo_ident.errors import OptionError, listing
 from pyomo_ident.estimation.estimator import Effort
 from pyomo_ident.estimation.fit import Fit, fit_of
-from pyomo_ident.estimation.search_box import Box
+from pyomo_ident.estimation.search.box import Box
 from pyomo_ident.parallel import resolve_seed, run_tasks
 from pyomo_ident.problem.declarations import require_count
 from pyomo_ident.result import Result, Section

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pyomo_ident.collinearity import columns
 from pyomo_ident.errors import SolveError, listing
 from pyomo_ident.estimation.estimator import Estimator
 from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.estimation.objective import Objective
-from pyomo_ident.identifiability import columns
 from pyomo_ident.identifiability.rankings import Ranking
 from pyomo_ident.parallel import resolve_seed, run_tasks, spawn_seeds
 from pyomo_ident.problem.declarations import require_count

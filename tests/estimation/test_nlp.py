@@ -9,7 +9,7 @@ from scipy import sparse
 
 import pyomo_ident as pi
 from pyomo_ident.estimation.estimator import Estimator
-from pyomo_ident.estimation.nlp import EstimationNlp
+from pyomo_ident.estimation.local.nlp import EstimationNlp
 from pyomo_ident.estimation.objective import Objective
 from support.models import ode, series_data
 

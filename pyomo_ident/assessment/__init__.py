@@ -1,0 +1,1 @@
+"""What a fit is worth: adequacy, validation, comparison and derived quantities."""

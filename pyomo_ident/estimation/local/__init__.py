@@ -1,0 +1,1 @@
+"""Finding one local minimum, by Levenberg-Marquardt and IPOPT."""

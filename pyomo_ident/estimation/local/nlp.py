@@ -1,0 +1,222 @@
+"""The simultaneous NLP: parameters and unknowns together, scaled, with exact derivatives."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ident_solvers.ipopt import NlpSolution, Options, solve_nlp
+from ident_solvers.mapped import Pattern
+from pyomo_ident.estimation.local.point import Point
+
+DEFAULT_OPTIONS: Options = {
+    "tol": 1e-7,
+    "acceptable_tol": 1e-5,  # Round-off can hold IPOPT here, and its answer is verified anyway.
+    "acceptable_iter": 3,
+    "max_iter": 150,
+    "nlp_scaling_method": "none",
+    "mu_init": 1e-7,
+    "bound_relax_factor": 0.0,
+    "warm_start_bound_push": 1e-4,
+    "warm_start_bound_frac": 1e-4,
+    "warm_start_mult_bound_push": 1e-6,
+    # The problem is scaled already, and QAMD orders the parameters' dense rows last.
+    "mumps_pivot_order": 6,
+    "mumps_scaling": 0,
+    "mumps_permuting_scaling": 0,
+    "min_refinement_steps": 0,
+}
+
+_RIDGE = 1e-10  # On the Hessian alone: it keeps tied parameters from drifting on round-off.
+
+
+class _Evaluation:
+    """The model's functions at one v, each computed when first asked for."""
+
+    def __init__(self, nlp: "EstimationNlp", x: np.ndarray) -> None:
+        self.x, self._nlp = x.copy(), nlp
+        self.v, self.stretch = nlp.unscaled(x)
+
+    @cached_property
+    def predictions(self) -> np.ndarray:
+        return self._nlp.system.predictions(self.v)
+
+    @cached_property
+    def output_jacobian(self) -> sparse.csr_array:
+        system = self._nlp.system
+        return system.pick @ system.outputs.jacobian(self.v).tocsr()
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        """dJ/dv."""
+        objective, rows = self._nlp.point.objective, self._nlp.priors
+        gradient = self.output_jacobian.T @ objective.gradient(self.predictions)
+        targets = objective.prior_weight * objective.prior_targets
+        return gradient + 2 * rows.T @ (rows @ self.v - targets)
+
+    @cached_property
+    def jacobian_entries(self) -> np.ndarray:
+        return self._nlp.functions.jacobian_entries(self.v)
+
+
+class _Structure(NamedTuple):
+    """Where the derivatives' triplets go. `keys` number the Hessian's entries, in their order."""
+
+    jacobian: Pattern
+    hessian: Pattern
+    keys: np.ndarray
+
+
+class EstimationNlp:
+    """Minimise the objective subject to the model's equations, and to some of its limits.
+
+    Each variable is divided by its size and each equation by the size of its terms, both at
+    `point`, and the objective by its value there.
+    """
+
+    def __init__(self, point: Point, limits: np.ndarray | None = None) -> None:
+        self.point, self.system = point, point.state.system
+        state, objective, first = point.state, point.objective, len(point.values)
+        self._square = square = len(state.unknowns)
+        self.functions = self.system.equations
+        if limits is not None:
+            self.functions = self.functions.followed_by(self.system.limits)
+        self._rows = np.arange(square) if limits is None else np.r_[:square, square + limits]
+        self._columns = np.append(point.free, first + np.arange(square))
+        rows = sparse.csr_array(objective.prior_weight * objective.prior_rows)
+        self.priors = sparse.hstack([rows, sparse.csr_array((rows.shape[0], square))], "csr")
+
+        sizes = point.sizes if state.solved else np.where(point.log, 1.0, np.abs(point.x))
+        self._scale = np.append(
+            np.where(sizes, sizes, 1.0), self.system.unknowns.scale(state.unknowns)
+        )
+        self._logs = np.flatnonzero(point.log)
+        self.start = np.append(point.x, state.unknowns) / self._scale
+        free = np.full(square, np.inf)
+        lower, upper = point.bounds
+        self.bounds = np.append(lower, -free) / self._scale, np.append(upper, free) / self._scale
+        open_above = np.where(self._rows < square, 0.0, np.inf)
+        self.constraint_bounds = np.zeros(len(self._rows)), open_above
+
+        self._structure = self._find_structure()
+        self._last = _Evaluation(self, self.start)
+        self._row_scale = np.ones(len(self._rows))
+        terms = np.abs(np.nan_to_num(self.jacobian(self.start), posinf=0.0, neginf=0.0))
+        largest = np.zeros(len(self._rows))
+        np.maximum.at(largest, self._structure.jacobian.rows, terms)
+        self._row_scale = 1 / np.where(largest > 0, largest, 1.0)
+        expected = np.sum(
+            (1e-4 * objective.slopes(objective.observed) * objective.observed / objective.sigma)
+            ** 2
+        )
+        self._weight = 1 / (max(point.total if np.isfinite(point.total) else 0.0, expected) or 1.0)
+
+    def _find_structure(self) -> _Structure:
+        system, width = self.system, len(self._columns)
+        self._column_of = _inverse(self._columns, self.functions.shape[1])
+        rows, columns = self.functions.jacobian_indices
+        row_of = _inverse(self._rows, self.functions.shape[0])
+        jacobian = Pattern(row_of[rows], self._column_of[columns])
+
+        indices = system.outputs.jacobian_indices
+        outputs = sparse.csr_array((np.ones(len(indices[0])), indices), system.outputs.shape)
+        whitened = abs(self.point.objective.whitening) @ abs(system.pick) @ outputs
+        residuals = sparse.vstack([whitened, self.priors], "csr")[:, self._columns] != 0
+        squares = sparse.tril(residuals.T @ residuals, format="coo")
+        diagonal = np.arange(len(self.point.free))
+        parts = zip(self.functions.hessian_indices, system.outputs.hessian_indices, strict=True)
+        below, above = (self._column_of[np.concatenate(pair)] for pair in parts)
+        hessian = Pattern(np.r_[below, diagonal, squares.row], np.r_[above, diagonal, squares.col])
+        self._square_count = squares.nnz
+        return _Structure(
+            jacobian, hessian, hessian.columns.astype(np.int64) * width + hessian.rows
+        )
+
+    def unscaled(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return v, and the derivative of each variable's entry of v in its entry of x."""
+        entries, stretch = x * self._scale, self._scale.copy()
+        stretch[self._logs] = entries[self._logs] = np.exp(entries[self._logs])
+        v = self.point.state.vector.copy()
+        v[self._columns] = entries
+        return v, stretch
+
+    def _at(self, x: np.ndarray) -> _Evaluation:
+        if not np.array_equal(x, self._last.x):
+            self._last = _Evaluation(self, x)
+        return self._last
+
+    def objective(self, x: np.ndarray) -> float:
+        at = self._at(x)
+        values = at.v[: len(self.point.values)]
+        return self._weight * float(self.point.objective(values, at.predictions))
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        at = self._at(x)
+        return self._weight * at.gradient[self._columns] * at.stretch
+
+    def constraints(self, x: np.ndarray) -> np.ndarray:
+        return self.functions(self._at(x).v)[self._rows] * self._row_scale
+
+    def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._structure.jacobian.rows, self._structure.jacobian.columns
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        at, pattern = self._at(x), self._structure.jacobian
+        scale = self._row_scale[pattern.rows] * at.stretch[pattern.columns]
+        return pattern.sum(at.jacobian_entries) * scale
+
+    def hessianstructure(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._structure.hessian.rows, self._structure.hessian.columns
+
+    def hessian(self, x: np.ndarray, multipliers: np.ndarray, weight: float) -> np.ndarray:
+        at, pattern, objective = self._at(x), self._structure.hessian, self.point.objective
+        weight, duals = weight * self._weight, np.zeros(self.functions.shape[0])
+        duals[self._rows] = multipliers * self._row_scale
+        of_outputs = weight * (self.system.pick.T @ objective.gradient(at.predictions))
+        count = len(self.point.free)
+        diagonal = _RIDGE / at.stretch[:count] ** 2
+        if len(self._logs):  # p = exp(x) has a curvature of its own.
+            rows, columns = self.functions.jacobian_indices
+            slope = np.bincount(columns, at.jacobian_entries * duals[rows], len(at.v))
+            slope = (slope + weight * at.gradient)[self._columns[self._logs]]
+            diagonal[self._logs] += slope / at.stretch[self._logs]
+        triplets = [
+            self.functions.hessian_entries(at.v, duals),
+            self.system.outputs.hessian_entries(at.v, of_outputs),
+            diagonal,
+            np.zeros(self._square_count),
+        ]
+        entries = pattern.sum(np.concatenate(triplets))
+        places, squares = self._squares(at)
+        entries[places] += weight * squares
+        return entries * at.stretch[pattern.rows] * at.stretch[pattern.columns]
+
+    def _squares(self, at: _Evaluation) -> tuple[np.ndarray, np.ndarray]:
+        """Return the places and entries of Y' (d2J/dy2) Y + 2 P'P."""
+        curvature = self.point.objective.curvature(at.predictions)
+        product = at.output_jacobian.T @ (curvature @ at.output_jacobian)
+        if self.priors.nnz:
+            product = product + 2 * self.priors.T @ self.priors
+        product = product.tocoo()
+        rows, columns = self._column_of[product.row], self._column_of[product.col]
+        kept = (columns >= 0) & (rows >= columns)
+        keys = columns[kept] * len(self._columns) + rows[kept]
+        return np.searchsorted(self._structure.keys, keys), product.data[kept]
+
+    def solve(self, options: Options) -> tuple[NlpSolution, np.ndarray, np.ndarray]:
+        """Run IPOPT. Return how it ended, every parameter's value, and the unknowns."""
+        state, multipliers = self.point.state, np.zeros(len(self._rows))
+        if state.solved:  # The adjoint makes IPOPT's first Hessian the true one.
+            adjoint = state.multipliers(self.point.objective.gradient(state.predictions))
+            multipliers[: self._square] = self._weight * adjoint / self._row_scale[: self._square]
+        solution = solve_nlp(self, self.start, {**DEFAULT_OPTIONS, **options}, multipliers)
+        entries, count = solution.x * self._scale, len(self.point.free)
+        return solution, self.point.values_at(entries[:count]), entries[count:]
+
+
+def _inverse(chosen: np.ndarray, size: int) -> np.ndarray:
+    """Return each index's place among the chosen ones, or -1."""
+    places = np.full(size, -1, dtype=np.int64)
+    places[chosen] = np.arange(len(chosen))
+    return places

@@ -1,0 +1,88 @@
+"""Estimating with weights that depend on the fit, by minimising again until they settle."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ident.errors import DataError
+from pyomo_ident.estimation.covariance import Covariance
+from pyomo_ident.estimation.estimator import Effort, Estimator, Minimum
+from pyomo_ident.estimation.local.point import Point
+from pyomo_ident.estimation.objective import Objective
+from pyomo_ident.transcription.system import State
+
+_MOST_PASSES = 300
+_SETTLED, _PRIOR_SETTLED = 1e-6, 1e-8
+
+
+def minimise_reweighted(
+    estimator: Estimator,
+    objective: Objective,
+    start: np.ndarray,
+    free: np.ndarray,
+    near: State | None = None,
+    effort: Effort = Effort(),  # noqa: B008
+) -> Minimum:
+    """As `Estimator.minimise`, but with the noise estimated where the weights depend on it.
+
+    A factor on a row of `objective.whitening`, such as the root of how often a resample draws that
+    cell, is kept.
+    """
+    deadline = time.monotonic() + effort.seconds
+    first = minimum = estimator.minimise(objective, start, free, near, effort)
+    iterations, failure = first.iterations, "The estimate of the noise did not settle."
+    for number in range(_MOST_PASSES):
+        try:
+            better = _reweighted(minimum.point)
+        except DataError as error:
+            failure = str(error)
+            break
+        # Guessed weights are worse than those from any fit, converged or not.
+        if better is None or (number and not minimum.converged):
+            failure = ""
+            break
+        warm = replace(effort, method="warm", seconds=max(deadline - time.monotonic(), 0.0))
+        minimum = estimator.minimise(better, minimum.values, free, minimum.state, warm)
+        iterations += minimum.iterations
+    notes = (*first.notes * bool(first.converged), *minimum.notes, *[failure] * bool(failure))
+    converged = minimum.converged and not failure
+    return Minimum(minimum.point, converged, first.solver, iterations, tuple(dict.fromkeys(notes)))
+
+
+def _reweighted(point: Point) -> Objective | None:
+    """Return the objective with the weights that this fit suggests, or None if it has them."""
+    old = point.objective
+    new = old if old.weighting is None else _with_refitted_noise(point)
+    if len(old.prior_rows) and old.unweighted.all():
+        weight = new.robust_sigma or float(np.sqrt(Covariance.at(point).variance))
+        new = replace(new, prior_weight=weight) if weight > 0 else new
+    shift = abs(new.prior_weight / old.prior_weight - 1)
+    if old.weighting is None:
+        return None if shift < _PRIOR_SETTLED else new
+    before, after = (each.weights.multiply(old.sigma) for each in (old, new))
+    return None if max(abs(after - before).max() / abs(before).max(), shift) < _SETTLED else new
+
+
+def _with_refitted_noise(point: Point) -> Objective:
+    objective, predictions = point.objective, point.state.best
+    weighting, observed, errors = (
+        objective.weighting,
+        objective.observed,
+        objective.errors(predictions),
+    )
+    assert weighting is not None
+    factors = objective.whitening.diagonal() / weighting.whitening(objective.sigma).diagonal()
+    weighting = weighting.refitted(errors, objective.sigma, observed, predictions, factors**2)
+    sigma = weighting.sigma(objective.sigma, observed, predictions)
+    whitening, trust = weighting.whitening(sigma), None
+    if (loss := weighting.loss) is not None:
+        if (cells := objective.unweighted & (factors > 0)).any():
+            freedom = cells.sum() * max(1 - len(point.free) / len(cells), 0.5)
+            weighting = weighting.with_common(errors[cells], observed[cells], freedom)
+        trust = loss.weights(
+            whitening @ errors / np.where(objective.unweighted, weighting.common, 1)
+        )
+    whitening = (sparse.diags_array(factors) @ whitening).tocsr()
+    return replace(objective, whitening=whitening, sigma=sigma, weighting=weighting, trust=trust)

@@ -1,0 +1,1 @@
+"""Global search, for fits that have several minima."""

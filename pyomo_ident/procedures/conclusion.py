@@ -1,0 +1,203 @@
+"""From a finished search to its result: the final fit, the tables and the warnings."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pyomo_ident.errors import SolveError, listing
+from pyomo_ident.estimation.estimator import Effort, Minimum
+from pyomo_ident.estimation.fit import Fit, fit_from
+from pyomo_ident.estimation.noise.reweighting import minimise_reweighted
+from pyomo_ident.problem.problem import Problem
+from pyomo_ident.procedures.budget import INTERRUPTED
+from pyomo_ident.procedures.estimability import Fault
+from pyomo_ident.procedures.identification import Identification
+from pyomo_ident.procedures.reasons import reason_for
+from pyomo_ident.procedures.search import Search
+from pyomo_ident.procedures.size_rules import RULES
+from pyomo_ident.procedures.trial import Trial
+from pyomo_ident.uncertainty.hidden import hidden_shares
+
+_SIGNIFICANCE = 0.01
+
+
+def confirmed(search: Search, candidates: list[Trial]) -> tuple[Trial, Minimum]:
+    """Return the first candidate that can still be estimated at full accuracy, and that fit."""
+    estimator, objective = search.estimator, search.objective
+    for trial in candidates:
+        free, near = np.array(trial.subset, dtype=int), search.view(trial).state
+        try:
+            minimum = minimise_reweighted(
+                estimator, objective, trial.values, free, near, Effort("warm")
+            )
+            trial.fault = search.judge(minimum)
+        except SolveError as error:
+            trial.fault = Fault("unsolved", f"the estimation fails ({str(error).rstrip('.')})")
+        if not trial.estimated and (trial.fault is None or trial.fault.kind != "unsolved"):
+            trial.total = float(objective(minimum.values, minimum.state.best))
+        trial.estimated = True
+        if trial.fault is None:
+            return trial, minimum
+        trial.drop("")
+    nothing = np.zeros(0, dtype=int)
+    return search.origin, minimise_reweighted(estimator, objective, search.space.start, nothing)
+
+
+def conclude(
+    problem: Problem,
+    search: Search,
+    answer: tuple[Trial, Minimum],
+    needed: dict[int, str],
+    stopped: str | None,
+) -> Identification:
+    """Put the result together. `needed` says why ModRed could not remove a parameter."""
+    (trial, minimum), settings = answer, search.settings
+    fit, view = fit_from(problem, search.estimator, minimum), search.linearised(minimum.state)
+    reasons = {}
+    for position, name in enumerate(view.names):
+        if position in trial.zeroed:
+            reasons[name] = "It can leave the model: the prediction is as good with it at zero."
+        elif position not in trial.subset:
+            stays = f" It cannot leave the model: {needed[position]}." if position in needed else ""
+            reasons[name] = reason_for(search, view, trial.subset, position) + stays
+    if settings.procedure == "optimal":
+        order = view.ranked("orthogonal", barred=set(range(len(view.names))) - set(trial.subset))
+    else:
+        path = [each for each in search.trials.values() if each.kept]
+        path.sort(key=lambda each: each.stage == "reference")
+        order = [j for each in path for j in each.added]
+    order = [j for j in dict.fromkeys([*order, *trial.subset]) if j in trial.subset]
+    steps, hidden = _steps(search), hidden_shares(fit)
+    return Identification(
+        procedure=settings.procedure,
+        subset=view.named(trial.subset),
+        order=view.named(order),
+        fit=fit,
+        reasons=reasons,
+        removable=view.named(trial.zeroed),
+        proven=trial.proven,
+        set_aside=view.named(trial.aside),
+        steps=steps,
+        sizes=_sizes(search, trial),
+        size_rule="fixed" if isinstance(settings.size, int) else settings.size or "procedure",
+        estimations=int(steps["estimated"].sum()),
+        complete=stopped is None,
+        hidden=hidden,
+        _interrupted=stopped == INTERRUPTED or search.budget.interrupted,
+        warnings=[*_warnings(search, trial, stopped), *fit.warnings, *hidden.warnings],
+        _account=" ".join(_account(search, trial, fit)),
+    )
+
+
+def _names(search: Search, positions: tuple[int, ...]) -> tuple[str, ...]:
+    return tuple(search.space.names[j] for j in positions)
+
+
+def _criterion(search: Search, trials: list[Trial]) -> list[float]:
+    rule = search.rule
+    return [
+        rule(len(trial.subset), trial.total) if rule.is_statistical and not trial.fault else np.nan
+        for trial in trials
+    ]
+
+
+def _steps(search: Search) -> pd.DataFrame:
+    trials = list(search.trials.values())
+    table = {
+        "stage": [trial.stage for trial in trials],
+        "size": [len(trial.subset) for trial in trials],
+        "subset": [_names(search, trial.subset) for trial in trials],
+        "added": [_names(search, trial.added) for trial in trials],
+        "zeroed": [_names(search, trial.zeroed) for trial in trials],
+        "objective": [trial.total if trial.estimated else np.nan for trial in trials],
+        "criterion": _criterion(search, trials),
+        "estimated": [trial.estimated for trial in trials],
+        "kept": [trial.kept for trial in trials],
+        "reason": [_verdict(trial) for trial in trials],
+    }
+    return pd.DataFrame(table, index=pd.RangeIndex(1, len(trials) + 1, name="step"))
+
+
+def _verdict(trial: Trial) -> str:
+    if trial.fault and not trial.zeroed:
+        verb = "It cannot be estimated" if trial.estimated else "Its sensitivities rule it out"
+        return f"{verb}: {trial.fault.reason}."
+    return trial.remark or (f"At zero {trial.fault.reason}." if trial.fault else "For comparison.")
+
+
+def _sizes(search: Search, answer: Trial) -> pd.DataFrame:
+    best = {len(trial.subset): trial for trial in reversed(search.candidates())}
+    trials = [best[size] for size in sorted(best)]
+    table = {
+        "objective": [trial.total if trial.estimated else np.nan for trial in trials],
+        "criterion": _criterion(search, trials),
+        "subset": [_names(search, trial.subset) for trial in trials],
+        "chosen": [trial.subset == answer.subset for trial in trials],
+    }
+    return pd.DataFrame(table, index=pd.Index(sorted(best), name="size", dtype=int))
+
+
+def _account(search: Search, trial: Trial, fit: Fit) -> Iterator[str]:
+    settings, start = search.settings, search.origin.total
+    earlier = f" It is {start:.6g} at the starts." if np.isfinite(start) and trial.subset else ""
+    comparable = np.isclose(fit.objective, trial.total, rtol=0.01)
+    yield f"The objective is {fit.objective:.6g} over {len(fit.residuals)} measurements."
+    if earlier and comparable:
+        yield earlier.strip()
+    if trial.subset and settings.size in RULES:
+        yield f"Of the sizes tried, this one has {RULES[str(settings.size)]}."
+    if trial.proven and len(trial.subset) < len(fit.values):
+        aside = f", once {listing(_names(search, trial.aside))} had to be set aside"
+        yield (
+            f"At the estimates the subset is proven the best of its size by the "
+            f"{settings.criterion} criterion{aside if trial.aside else ''}."
+        )
+
+
+def _warnings(search: Search, trial: Trial, stopped: str | None) -> Iterator[str]:
+    settings, size = search.settings, len(trial.subset)
+    if stopped:
+        yield (
+            f"The run ended early, because {stopped}. This is the best subset found so far. A run "
+            "with a checkpoint goes on from there when it is started again."
+        )
+    elif not size:
+        included = " that holds the included parameters" * bool(settings.include)
+        yield (
+            f"No subset{included} could be estimated. Check the starts, the bounds and sigma, or "
+            "add measurements."
+        )
+    elif isinstance(settings.size, int) and size < settings.size:
+        yield f"No subset of {settings.size} parameters could be estimated, so this has {size}."
+    if size and settings.procedure == "optimal" and not trial.proven:
+        yield (
+            "The subset is not proven the best of its size at its own estimates. It has the "
+            "lowest objective of those that were selected."
+        )
+    yield from search.warnings
+    yield from _on_lost_fit(search, trial)
+
+
+def _on_lost_fit(search: Search, trial: Trial) -> Iterator[str]:
+    """Say if the fixed parameters' starts are at odds with the data."""
+    rule, fixed = search.rule, max(search.rank - len(trial.subset), 1)
+    excess = (trial.total - rule.least) / rule.unit
+    if rule.unit_is_known:
+        chance = special.chdtrc(fixed, excess)
+    else:
+        chance = special.fdtrc(fixed, max(rule.count - search.rank, 1), excess / fixed)
+    if not chance < _SIGNIFICANCE or len(trial.subset) == len(search.reference.subset):
+        return
+    space, values = search.space, search.reference.values
+    pressed = np.flatnonzero((values == space.lower) | (values == space.upper))
+    held = [space.names[j] for j in pressed if j in search.reference.subset]
+    yield (
+        f"With more parameters free the objective falls from {trial.total:.6g} to "
+        f"{rule.least:.6g}, which is more than noise explains. So some fixed values are at odds "
+        "with the data, and the estimates make up for them."
+    ) + (
+        f" Fitting everything takes {listing(held)} to a bound: widen the bounds, or start a "
+        "parameter on a bound that is physical."
+    ) * bool(held)

@@ -1,0 +1,170 @@
+"""The main job: which parameters to estimate, and their estimates."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_ident.identifiability.rankings import Ranking
+from pyomo_ident.problem.problem import Problem, specification
+from pyomo_ident.procedures.budget import INTERRUPTED, Budget, Stopped
+from pyomo_ident.procedures.conclusion import conclude, confirmed
+from pyomo_ident.procedures.identification import Identification
+from pyomo_ident.procedures.modred import reduce
+from pyomo_ident.procedures.optimal import optimal
+from pyomo_ident.procedures.search import Search
+from pyomo_ident.procedures.selest import selest
+from pyomo_ident.procedures.settings import (
+    Limits,
+    checked_ranking,
+    checked_settings,
+)
+from pyomo_ident.procedures.stepwise import accelerated, intensive
+from pyomo_ident.progress import progress_bar
+from pyomo_ident.uncertainty.sobol_indices import sobol
+
+_SOBOL_SPREAD = 0.5
+_SELECTIONS = {
+    "optimal": optimal,
+    "intensive": intensive,
+    "accelerated": accelerated,
+    "selest": selest,
+    "modred": selest,
+}
+
+
+def identify(
+    problem: Problem,
+    procedure: str = "optimal",
+    *,
+    size: str | int | None = None,
+    max_relative_error: float | None = None,
+    max_collinearity: float | None = None,
+    max_condition: float | None = None,
+    allow_bounds: bool | None = None,
+    include: Any = (),
+    exclude: Any = (),
+    scaling: str = "noise",
+    criterion: str | None = None,
+    ranking: str | Ranking | Sequence[Any] | None = None,
+    reestimate: bool | None = None,
+    stopping: str | None = None,
+    max_correlation: float | None = None,
+    reduction_tolerance: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    max_estimations: int | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Identification:
+    """Find the parameters that the data support, estimate them, and say why the rest stay fixed.
+
+    The answer is always a subset that can be estimated: its fit converges inside the bounds (but
+    see `allow_bounds`), its sensitivities are independent, and each interval of two standard errors
+    excludes zero or the parameter's start. Ctrl-C ends the run after the present estimation, with
+    the best subset so far.
+
+    Parameters
+    ----------
+    procedure
+        "optimal": for each size that could win, select exactly, estimate, and select again at the
+        estimates until the subset is stable.
+
+        "intensive": add one parameter at a time. Those that fail are tried again after each
+        success.
+
+        "accelerated": add the better half of the ranking at once, and halve on failure.
+
+        "selest": add one at a time until the prediction degrades.
+
+        "modred": the same, and then find which fixed parameters can be zero.
+    size
+        The number of parameters, or the rule that picks it. "mse" minimises
+        (p - k)(max(r - 1, 2 r / (p - k + 2)) - 1) / N with r = (J_k - J_p) / (p - k), for the
+        objective J in units of the noise, N measurements and the rank p. "aicc" and "bic" minimise
+        those criteria, and "largest" takes the most that can be estimated. The default is "mse"
+        for "optimal", and each other procedure's own end.
+    max_relative_error, max_collinearity, max_condition
+        Limits on every standard error as a share of its estimate (in place of the test above), on
+        Brun's index, and on the condition number of the subset's "noise" sensitivities. With
+        ``size="largest"`` they decide the size.
+    allow_bounds
+        Whether an estimate may rest on a bound, where it has no interval and the others are judged
+        with it held. By default only for "intensive" and "accelerated", which take all they can.
+    include, exclude
+        Parameters that must, and must not, be estimated.
+    scaling
+        How the sensitivities are scaled for selecting and ranking; see `sensitivity`.
+    criterion
+        For "optimal": "D" (the default), "E" or "collinearity"; see `select`.
+    ranking
+        For the other procedures: a method of `rank`, which is applied afresh at each estimate; or
+        a fixed order, as "sobol" (by total index), a `Ranking` or a list of parameters. The
+        default is "principal" for "selest" and "modred", and otherwise "orthogonal".
+    reestimate
+        For "accelerated". If false, subsets are judged at the starts, and only the last is fitted.
+    stopping, max_correlation
+        For "selest" and "modred": the prediction index, "original" (the default of "selest") or
+        "revised" (that of "modred"), and the limit on the estimates' correlation, 0.99.
+    reduction_tolerance
+        For "modred": the share by which removing parameters may raise that index, 0.1.
+    checkpoint
+        A JSON file that records each estimation. If it exists, the run goes on from it.
+    max_estimations, time_limit
+        End early after this many new estimations, or seconds. The first and the final fit are
+        always made.
+    progress
+        Whether to show a progress bar. By default only on a terminal or in Jupyter.
+
+    Raises
+    ------
+    SolveError
+        If the model could not be solved at the starts or anywhere near.
+    """
+    spec = specification(problem)
+    if allow_bounds is None:
+        allow_bounds = procedure in ("intensive", "accelerated")
+    settings = checked_settings(
+        spec.parameters,
+        procedure,
+        size,
+        Limits(max_relative_error, max_collinearity, max_condition, allow_bounds),
+        include,
+        exclude,
+        scaling,
+        criterion=criterion,
+        ranking=ranking,
+        reestimate=reestimate,
+        stopping=stopping,
+        max_correlation=max_correlation,
+        reduction_tolerance=reduction_tolerance,
+    )
+    budget = Budget(max_estimations, time_limit)
+    if settings.ranking == "sobol":
+        settings = replace(settings, ranking=_by_total_index(problem, progress))
+    with progress_bar("Estimating subsets", show=progress) as bar, budget.catching_interrupts():
+        return _run(problem, Search(spec, settings, budget, bar, checkpoint))
+
+
+def _by_total_index(problem: Problem, progress: bool | None) -> str | tuple[int, ...]:
+    """Rank once, over the bounds if every parameter has two, and else around the starts."""
+    space = specification(problem).parameters
+    bounded = np.isfinite(space.upper - space.lower) & ~(space.log & (space.lower <= 0))
+    spread = None if (bounded | ~np.isnan(space.prior_sd)).all() else _SOBOL_SPREAD
+    return checked_ranking(space, sobol(problem, seed=0, spread=spread, progress=progress).ranking)
+
+
+def _run(problem: Problem, search: Search) -> Identification:
+    procedure, answer, needed, stopped = search.settings.procedure, None, dict[int, str](), None
+    try:
+        _SELECTIONS[procedure](search)
+        answer = confirmed(search, search.candidates())
+        if procedure == "modred" and answer[0].subset:
+            reduced, needed = reduce(search, answer[0])
+            if reduced.zeroed:
+                answer = confirmed(search, [reduced, answer[0]])
+    except (Stopped, KeyboardInterrupt) as cause:
+        stopped = str(cause) or INTERRUPTED
+    answer = answer or confirmed(search, search.candidates())
+    return conclude(problem, search, answer, needed, stopped)

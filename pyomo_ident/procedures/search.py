@@ -1,0 +1,225 @@
+"""What every procedure shares: one estimator, one set of weights, and the record of its steps."""
+
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_ident.errors import SolveError
+from pyomo_ident.estimation.estimator import Effort, Estimator, Minimum
+from pyomo_ident.estimation.objective import Objective
+from pyomo_ident.problem.specification import Specification
+from pyomo_ident.procedures.budget import Budget
+from pyomo_ident.procedures.checkpoint import Checkpoint
+from pyomo_ident.procedures.estimability import Fault, fault_of, linear_fault
+from pyomo_ident.procedures.linearisation import Linearisation
+from pyomo_ident.procedures.reference import (
+    fit_reference,
+    noise_variance,
+    reference_subset,
+)
+from pyomo_ident.procedures.settings import Settings, Subset
+from pyomo_ident.procedures.size_rules import SizeRule
+from pyomo_ident.procedures.trial import Trial
+from pyomo_ident.progress import Bar
+from pyomo_ident.transcription.system import State
+
+FEW = 12
+"""Up to this rank, estimations are cheap enough to try every size in turn."""
+
+_GAIN = 1e-3  # Estimates to within 3% of a standard error are enough to compare subsets.
+# Falling back on other methods is quick only where there is no mesh.
+_FIRST_STEPS = Effort("lm", gain=_GAIN, iterations=10, recover=False)
+_FURTHER_STEPS = replace(_FIRST_STEPS, iterations=50)
+_WITHOUT_MESH = Effort("warm", gain=_GAIN)
+_FAR_BETTER = 0.1
+_STATES_HELD = 6  # Each holds the factors of a large matrix.
+
+
+class Search:
+    """Estimates the subsets that a procedure proposes, each once, and judges them.
+
+    Attributes
+    ----------
+    origin
+        The starts, as a trial that estimates nothing.
+    reference
+        The fit of every parameter, which sets the weights and measures the noise.
+    rank
+        How many directions the data determine.
+    trials
+        The steps, in order.
+    """
+
+    def __init__(
+        self, spec: Specification, settings: Settings, budget: Budget, bar: Bar, checkpoint: Any
+    ) -> None:
+        self.settings, self.budget, self._bar = settings, budget, bar
+        self.estimator, self.objective = Estimator(spec), Objective.of(spec)
+        self.space, self.variance = spec.parameters, 1.0
+        self.trials: dict[tuple[bool, Subset, Subset], Trial] = {}
+        self.warnings: list[str] = []
+        self._views: dict[Trial, Linearisation] = {}
+        self._start = self._solved_start()
+        self._file = None
+        if checkpoint is not None:
+            self._file = Checkpoint(checkpoint, spec, settings, self._start)
+        self.origin = Trial((), self.space.start, np.nan, estimated=False)
+        self.reference = self._refer()
+        if self._start is None:
+            self.origin = replace(self.origin, values=self.reference.values)
+            self._start = self.view(self.reference).state
+        else:
+            self.origin.total = float(self.objective(self.space.start, self._start.best))
+        size = len(self.reference.subset)
+        self.rank = min(size, max(len(self.ranked(t)) for t in (self.origin, self.reference)))
+
+    @property
+    def rule(self) -> SizeRule:
+        """The size rule, against the lowest objective that any fit has reached."""
+        least = float(np.nanmin([each.total for each in self.trials.values() if each.estimated]))
+        known = not self.objective.unweighted.all()
+        count = len(self.objective.observed) + len(self.objective.prior_rows)
+        unit = 1.0 if known else self.variance
+        return SizeRule(self.settings.size, count, self.rank, least, unit, known)
+
+    def candidates(self) -> list[Trial]:
+        """Return the subsets that were kept, the size rule's choice first."""
+        rule, kept = self.rule, [t for t in self.trials.values() if t.kept and not t.zeroed]
+        return sorted(kept, key=lambda t: (rule(len(t.subset), t.total), len(t.subset)))
+
+    def view(self, trial: Trial) -> Linearisation:
+        """Return the linearisation at a trial's values."""
+        if trial not in self._views:
+            self._hold(trial, self.estimator.solve(self.objective, trial.values, self._start))
+        self._views[trial] = self._views.pop(trial)
+        return self._views[trial]
+
+    def linearised(self, state: State) -> Linearisation:
+        return Linearisation(self.estimator, self.objective, state, self.variance)
+
+    def ranked(self, trial: Trial) -> list[int]:
+        """Return the orthogonal ranking of all that may be chosen, at a trial's values."""
+        return self.view(trial).ranked("orthogonal", barred=self.settings.exclude)
+
+    def next_after(self, trial: Trial, aside: Collection[int] = ()) -> list[int]:
+        """Rank the parameters that could join a trial's, by the user's ranking at its values."""
+        settings, given = self.settings, joined(trial.subset, self.settings.include)
+        barred = {*settings.exclude, *aside}
+        return self.view(trial).ranked(settings.ranking, given, barred, settings.scaling)
+
+    def estimate(
+        self, subset: Subset, base: Trial, zeroed: Subset = (), others: Sequence[np.ndarray] = ()
+    ) -> Trial:
+        """Estimate a subset, starting from the values of `base`, or from `others` that fit better.
+
+        Raises
+        ------
+        Stopped
+            If the budget allows no further estimation.
+        """
+        key, reference = (False, subset, zeroed), self.reference
+        if (known := self.trials.get(key)) and known.estimated:
+            return known
+        if (subset, zeroed) == (reference.subset, ()) and reference.fault is None:
+            return reference
+        if (trial := self._file.trials.get(key) if self._file else None) is None:
+            self.budget.spend()
+            trial = self._estimated(subset, zeroed, base, others)
+            if self._file:
+                self._file.add(trial)
+        return self._record(trial, base)
+
+    def screen(self, subset: Subset, base: Trial) -> Trial:
+        """Judge a subset by the sensitivities at `base` alone."""
+        if known := self.trials.get((False, subset, ())):
+            return known
+        fault = linear_fault(self.view(base), subset, self.settings.limits)
+        trial = Trial(subset, base.values, np.nan, fault, estimated=False)
+        if fault is None:
+            self._views[trial] = view = self.view(base)
+            trial.total = view.forecast(subset).total
+        return self._record(trial, base)
+
+    def judge(self, minimum: Minimum) -> Fault | None:
+        return fault_of(minimum, self.linearised(minimum.state), self.settings.limits)
+
+    def _estimated(
+        self, subset: Subset, zeroed: Subset, base: Trial, others: Sequence[np.ndarray]
+    ) -> Trial:
+        free, near = np.array(subset, dtype=int), self.view(base).state
+        starts = np.tile(self.space.start, (1 + len(others), 1))
+        starts[:, free] = [values[free] for values in (base.values, *others)]
+        starts[:, list(zeroed)] = 0.0
+        stage = "reduction" if zeroed else "selection"
+        try:
+            start = self._best_start(starts, near)
+            near = self.estimator.solve(self.objective, start, near)
+            minimum = self._descend(start, free, near, np.inf if zeroed else base.total)
+            fault = self.judge(minimum)
+        except SolveError as error:
+            fault = Fault("unsolved", f"the estimation fails ({str(error).rstrip('.')})")
+            return Trial(subset, starts[0], np.nan, fault, zeroed, stage=stage)
+        trial = Trial(subset, minimum.values, minimum.total, fault, zeroed, stage=stage)
+        if fault is None:
+            self._hold(trial, minimum.state)
+        return trial
+
+    def _descend(self, start: np.ndarray, free: np.ndarray, near: State, rival: float) -> Minimum:
+        """Minimise. On a mesh, give up on a fit that is slow to reach the `rival` objective."""
+        estimator, objective = self.estimator, self.objective
+        if not estimator.route.meshed:
+            return estimator.minimise(objective, start, free, near, _WITHOUT_MESH)
+        minimum = estimator.minimise(objective, start, free, near, _FIRST_STEPS)
+        if minimum.converged or minimum.total > rival:
+            return minimum
+        return estimator.minimise(objective, minimum.values, free, minimum.state, _FURTHER_STEPS)
+
+    def _best_start(self, starts: np.ndarray, near: State) -> np.ndarray:
+        """Return the start that fits best."""
+        if len(starts) == 1:
+            return starts[0]
+        excess = self.estimator.totals(self.objective, starts, near) - self.rule.least
+        if self.rank > FEW:  # Part of a large reference fit is a treacherous start.
+            excess[0] *= _FAR_BETTER
+        return starts[np.argmin(np.nan_to_num(excess, nan=np.inf))]
+
+    def _record(self, trial: Trial, base: Trial) -> Trial:
+        trial.added = tuple(j for j in trial.subset if j not in base.subset)
+        self.trials[trial.key] = trial
+        if trial.estimated:
+            self._bar.advance(status=f"{len(trial.subset)} parameters: {trial.total:.6g}")
+        return trial
+
+    def _hold(self, trial: Trial, state: State) -> None:
+        self._views[trial] = self.linearised(state)
+        while len(self._views) > _STATES_HELD:
+            del self._views[next(iter(self._views))]
+
+    def _solved_start(self) -> State | None:
+        with suppress(SolveError):
+            state = self.estimator.solve(self.objective, self.space.start)
+            point = self.estimator.point(self.objective, self.space.positions(None), state)
+            if np.isfinite(point.total) and point.is_smooth():
+                return state
+        return None
+
+    def _refer(self) -> Trial:
+        """Fit everything, and adopt that fit's weights.
+
+        A checkpoint does not hold the weights, so this fit is repeated on resuming.
+        """
+        start = self.linearised(self._start) if self._start else None
+        subset = reference_subset(self.space, start, self.settings)
+        minimum = fit_reference(self.estimator, self.objective, subset, self._start)
+        self.objective, self.variance = minimum.point.objective, noise_variance(minimum)
+        trial = Trial(subset, minimum.values, minimum.total, self.judge(minimum), stage="reference")
+        self._hold(trial, minimum.state)
+        return self._record(trial, self.origin)
+
+
+def joined(*groups: Iterable[int]) -> Subset:
+    """Return the union of some positions."""
+    return tuple(sorted({position for group in groups for position in group}))

@@ -1,0 +1,110 @@
+"""Alberton's procedures: grow the subset one parameter at a time, or by halves."""
+
+import math
+from collections.abc import Iterator
+
+from pyomo_ident.procedures.estimability import linear_fault
+from pyomo_ident.procedures.search import Search, joined
+from pyomo_ident.procedures.trial import Trial
+
+_WORTHWHILE = 2.0  # variances by which a parameter must lower the objective to pay its way
+_ESTIMABLE = "It can be estimated."
+
+
+def intensive(search: Search) -> None:
+    """Add the best parameter that can be estimated, until none can."""
+    for trial in one_at_a_time(search, retry=True):
+        trial.keep(_ESTIMABLE)
+
+
+def one_at_a_time(search: Search, *, retry: bool) -> Iterator[Trial]:
+    """Yield ever larger subsets that can be estimated, ranking afresh at each one's estimates.
+
+    A parameter that fails is set aside: until the next success if `retry`, and else for good.
+    """
+    current, aside = _included(search), set[int]()
+    if current is not search.origin:
+        yield current
+    while _room(search, current) > 0 and (ranked := search.next_after(current, aside)):
+        trial = search.estimate(
+            joined(current.subset, search.settings.include, ranked[:1]), current
+        )
+        if trial.fault:
+            aside.add(ranked[0])
+            continue
+        trial.added = _additions(search, current, ranked[:1])
+        current, aside = trial, set() if retry else aside
+        yield trial
+
+
+def accelerated(search: Search) -> None:
+    """Add the better half of the ranking at once, and halve that until it can be estimated."""
+    current, aside = _included(search), set[int]()
+    if current is not search.origin:
+        current.keep(_ESTIMABLE)
+    while _room(search, current) > 0 and (ranked := search.next_after(current, aside)):
+        hopeful = _hopeful(search, current, ranked)
+        count = min(math.ceil(len(hopeful) / 2), _room(search, current))
+        # Sensitivities at a poor start mislead, so the last word is that of an estimation.
+        trial = _largest_share(search, current, hopeful[:count] or ranked[:1], aside)
+        if trial is not None:
+            current = trial
+            current.keep(_ESTIMABLE if trial.estimated else "Its sensitivities are sound.")
+        elif not hopeful:
+            return
+
+
+def _hopeful(search: Search, current: Trial, ranked: list[int]) -> list[int]:
+    """Return the ranked parameters that the sensitivities say could each be added.
+
+    Only so many can be estimated together. So once there is a fit, those that promise to improve
+    it go first.
+    """
+    view, given = search.view(current), joined(current.subset, search.settings.include)
+    limits = search.settings.limits
+    hopeful = [j for j in ranked if not linear_fault(view, [*given, j], limits)]
+    if not current.estimated:
+        return hopeful
+    forecasts = {j: view.forecast([*given, j]) for j in hopeful}
+    target = current.total - _WORTHWHILE * search.rule.unit
+    inside = [j for j in hopeful if forecasts[j].is_inside or limits.allow_bounds]
+    return [j for j in inside if forecasts[j].total < target] or inside
+
+
+def _largest_share(
+    search: Search, current: Trial, newcomers: list[int], aside: set[int]
+) -> Trial | None:
+    """Halve the newcomers until they can be added. Return None once one has been set aside."""
+    settings = search.settings
+    while True:
+        subset, alone = joined(current.subset, settings.include, newcomers), len(newcomers) == 1
+        hopeless = not alone and linear_fault(search.view(current), subset, settings.limits)
+        attempt = search.estimate if settings.reestimate and not hopeless else search.screen
+        trial = attempt(subset, current)
+        if (fault := trial.fault) is None:
+            trial.added = _additions(search, current, newcomers)
+            return trial
+        if alone or (fault.kind == "bound" and fault.culprit in newcomers):
+            aside.add(fault.culprit if fault.culprit in newcomers else newcomers[0])
+            return None
+        newcomers = newcomers[: math.ceil(len(newcomers) / 2)]
+
+
+def _included(search: Search) -> Trial:
+    """Return the trial of the included parameters alone if it succeeds, and else the origin."""
+    settings = search.settings
+    if not settings.include:
+        return search.origin
+    attempt = search.estimate if settings.reestimate else search.screen
+    trial = attempt(settings.include, search.origin)
+    return search.origin if trial.fault else trial
+
+
+def _room(search: Search, current: Trial) -> int:
+    most = min(search.settings.most, len(search.reference.subset))
+    return int(most) - len(joined(current.subset, search.settings.include))
+
+
+def _additions(search: Search, current: Trial, newcomers: list[int]) -> tuple[int, ...]:
+    """Return what a step adds, in the order of the ranking."""
+    return (*(j for j in search.settings.include if j not in current.subset), *newcomers)

@@ -1,0 +1,57 @@
+"""The general route's layout for experiments that each have a model of their own."""
+
+from dataclasses import replace
+
+import numpy as np
+from pyomo.core import ComponentUID
+from scipy import sparse
+
+from pyomo_ident.errors import ModelError, listing
+from pyomo_ident.problem.components import Address
+from pyomo_ident.problem.parmest import naming_experiment, time_of
+from pyomo_ident.problem.specification import Specification
+from pyomo_ident.transcription.general.discretisation import Translator
+from pyomo_ident.transcription.sheet import Assembly, Copies, Sheet, assemble
+from pyomo_ident.transcription.timeline import Family, open_domains
+
+
+class ParmestLayout:
+    """One sheet for each experiment, on the mesh that its model has.
+
+    It keeps no Pyomo model, so that it travels cheaply to other processes.
+    """
+
+    def __init__(self, spec: Specification) -> None:
+        measurements, families = spec.measurements, dict[Family, int]()
+        members = spec.members_of_cells()
+        experiment_of_cell = measurements.experiment_of_row[measurements.rows]
+        order = np.argsort(experiment_of_cell, kind="stable")
+        counts = np.bincount(experiment_of_cell, minlength=len(measurements.experiments))
+        groups, self.block_names, self.meshed = [], [], False
+        for number, cells in enumerate(np.split(order, np.cumsum(counts)[:-1])):
+            if not len(cells):
+                continue
+            label = measurements.experiments[number]
+            clock = time_of(spec.models[label])
+            time = None if clock is None else Address(ComponentUID(clock))
+            with naming_experiment(label):
+                own = replace(spec, model=spec.models[label], time=time)
+                sheet = _sheet(own, [members[cell] for cell in cells], families)
+            groups.append(Copies(sheet, spec.parameters.slots[[number]], np.empty((1, 0))))
+            self.block_names.append(f"experiment {label}")
+            self.meshed |= clock is not None and "scheme" in clock.get_discretization_info()
+        pick = sparse.csr_array((np.ones(len(order)), (order, np.arange(len(order)))))
+        self._assembly = assemble(groups, len(spec.parameters.names), pick)
+
+    def __call__(self, halvings: int) -> Assembly:
+        return self._assembly
+
+
+def _sheet(spec: Specification, members: list[object], families: dict[Family, int]) -> Sheet:
+    if domains := open_domains(spec.model):
+        raise ModelError(
+            f"{listing(domain.name for domain in domains)} is not discretised. Discretise it in "
+            "get_labeled_model(), as parmest needs; or give the model and its data to Problem, "
+            "which chooses the mesh."
+        )
+    return Translator(spec, None, 0, families).translate_members(members).sheet

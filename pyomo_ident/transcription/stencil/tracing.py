@@ -1,0 +1,218 @@
+"""Reading a dynamic model's equations at one arbitrary time, by calling its rules with a clock."""
+
+import logging
+from collections.abc import Callable
+from io import StringIO
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.common.log import LoggingIntercept
+from pyomo.core import Block, Constraint, Expression, Param
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.dae import Integral
+
+from pyomo_ident.errors import IdentError
+from pyomo_ident.problem.cloning import private_copy
+from pyomo_ident.problem.specification import Specification
+from pyomo_ident.transcription.reading import Relations, active_constraints, is_given, relations
+from pyomo_ident.transcription.stencil.clock import Clock, NotAStencilError, Reading
+from pyomo_ident.transcription.tape import Leaf, Resolver, Symbol, Tape, record
+from pyomo_ident.transcription.timeline import Family, Timeline, has_rule, open_domains
+
+_PROBES = (0.6180339887498949, 0.2360679774997897)  # Irrational, so that no rule singles them out.
+_MOST_CHECKS = 8
+
+
+class Regime(NamedTuple):
+    """The model at one time. Each constraint that its rule skips there is left out."""
+
+    constraints: dict[Family, Relations]
+    outputs: list[Tape]
+
+
+class Tracer:
+    """A copy of the model with a probe point, at which its rules are called with a `Clock`.
+
+    In a traced tape, an unknown's key is its `Family`, unless it is static or at the start.
+    Time is the input ``("time", slope, offset)``.
+    """
+
+    def __init__(self, spec: Specification) -> None:
+        self.timeline = timeline = Timeline(private_copy(spec.model), spec)
+        self.start, end = timeline.time.first(), timeline.time.last()
+        self._require_plain_structure()
+        timeline.forget_discretisation()
+        self.series = timeline.held_series()
+        self.compared = {time for series in self.series.values() for time in series.steps}
+        self.members: dict[Family, Any] = {}
+        """Each family of unknowns, by its member at the probe."""
+
+        self._probe, other = (self.start + share * (end - self.start) for share in _PROBES)
+        own = list(timeline.time)[1:]
+        self._checks = [other, *own[:: -max(len(own) // _MOST_CHECKS, 1)]]
+        _guarded(lambda: timeline.extend([self._probe, other]))
+        self._outputs = [(address, address.find(timeline.model)) for address in spec.outputs]
+        self._constraints: dict[float | None, dict[Family, Any]] = {}
+        for constraint in active_constraints(timeline.model):
+            family, time = timeline.locate(constraint)
+            self._constraints.setdefault(time, {})[family] = constraint
+
+    def _require_plain_structure(self) -> None:
+        timeline = self.timeline
+        for block in timeline.components(Block):
+            raise NotAStencilError(f"the block {block.name} is indexed by time")
+        for integral in timeline.model.component_objects((Integral, Expression)):
+            if isinstance(integral, Integral) and integral.get_continuousset() is timeline.time:
+                raise NotAStencilError(f"{integral.name} is an integral over time")
+        for domain in open_domains(timeline.model):
+            if domain is not timeline.time:
+                raise NotAStencilError(f"{domain.name} is not discretised")
+        for parameter in timeline.components(Param):
+            built_in = not parameter.mutable and set(parameter.values()) != {parameter.default()}
+            if has_rule(parameter) or built_in:
+                raise NotAStencilError(f"the Param {parameter.name} varies with time")
+
+    def trace(self, time: float) -> Regime:
+        """Return the model as it stands at `time`, and note the times its rules compare with."""
+        return self._traced(time, self._resolver(time, self._probe))
+
+    def _traced(self, time: float, resolve: Resolver) -> Regime:
+        timeline, reading = self.timeline, Reading(time, self._probe, self.compared)
+        constraints = {}
+        for component in timeline.components(Expression):
+            for index, body in self._called(component, component._rule, reading):
+                if body is not Expression.Skip and index in component:
+                    component[index].set_value(body)
+        for component in timeline.components(Constraint):
+            for index, body in self._called(component, component.rule, reading):
+                if not _is_skip(body):
+                    family = timeline.family_at(component, index)
+                    constraint = _guarded(lambda: ConstraintData(body, component))  # noqa: B023
+                    constraints[family] = relations([constraint], resolve, str(family))
+        return Regime(constraints, self._recorded_outputs(self._probe, resolve))
+
+    def _called(self, component: Any, rule: Any, reading: Reading) -> list[tuple[Any, Any]]:
+        timeline, position = self.timeline, self.timeline.position(component)
+        if rule is None or rule.contains_indices():
+            return []
+        block, clock = component.parent_block(), Clock(reading)
+        indices = [
+            index
+            for index in component.index_set()
+            if (index[position or 0] if isinstance(index, tuple) else index) == self._probe
+        ]
+        return _guarded(
+            lambda: [(i, rule(block, timeline.moved(component, i, clock))) for i in indices]
+        )
+
+    def _recorded_outputs(self, point: float, resolve: Resolver) -> list[Tape]:
+        tapes = []
+        for address, component in self._outputs:
+            if address.varies_over(self.timeline.model) is None:
+                member = address.members(self.timeline.model)[0]
+            else:
+                member = _guarded(lambda: component[point])  # noqa: B023
+            tapes.append(record(resolve, str(address), member))
+        return tapes
+
+    def _resolver(self, time: float, point: float) -> Resolver:
+        """Resolve the leaves of what was built at the set's `point`, which stands for `time`."""
+
+        def resolve(leaf: Any) -> Leaf:
+            if isinstance(leaf, Clock):
+                return Symbol("input", ("time", leaf.slope, leaf.offset))
+            if not hasattr(leaf, "parent_component"):
+                return self.timeline.quantities(leaf)
+            family, when = self.timeline.locate(leaf)
+            if when != point:
+                return self.at_start(leaf)
+            if family in self.timeline.inputs:
+                return Symbol("input", self.timeline.inputs[family])
+            if family in self.series:
+                return self.series[family].at(time)
+            if is_given(leaf) or id(leaf) in self.timeline.quantities.roles:
+                return self.timeline.quantities(leaf)
+            self.timeline.quantities.unknown(leaf)  # Refuses a discrete variable.
+            self.members.setdefault(family, leaf)
+            return Symbol("unknown", family)
+
+        return resolve
+
+    def at_start(self, leaf: Any) -> Leaf:
+        """Resolve a leaf that is static or at the start."""
+        if hasattr(leaf, "parent_component"):
+            family, when = self.timeline.locate(leaf)
+            if when is not None and when != self.start:
+                raise NotAStencilError(f"{leaf.name} is used at another time than its own")
+            if family in self.timeline.inputs:
+                return Symbol("input", ("start", self.timeline.inputs[family]))
+        return self.timeline.quantities(leaf)
+
+    def initial_relations(self) -> Relations:
+        """Return the constraints that are static or at the start."""
+        groups = (self._constraints.get(time, {}).values() for time in (None, self.start))
+        return relations([each for group in groups for each in group], self.at_start)
+
+    def skipped_at_start(self, soon: float) -> list[Tape]:
+        """Return, for the start, the equations that hold at `soon` but not at the start itself."""
+
+        def resolve(leaf: Any) -> Leaf:
+            if isinstance(leaf, Clock):
+                return leaf.slope * self.start + leaf.offset
+            if hasattr(leaf, "parent_component") and self.timeline.locate(leaf)[1] == self._probe:
+                leaf = self.timeline.at(leaf, self.start)
+            return self.at_start(leaf)
+
+        present = self._constraints.get(self.start, {})
+        later = self._traced(soon, resolve).constraints
+        skipped = (found.equations for family, found in later.items() if family not in present)
+        return [tape for tapes in skipped for tape in tapes if tape.unknowns]
+
+    def verify(self, regime_at: Callable[[float], Regime]) -> None:
+        """Check traced regimes against what Pyomo itself builds at plain times."""
+        singled_out = [time for time in self.compared if time in self._constraints]
+        for time in {*self._checks, *singled_out} - {self.start}:
+            traced, resolve = regime_at(time), self._resolver(time, time)
+            own = self._constraints.get(time, {})
+            for family in own.keys() ^ traced.constraints.keys():
+                raise NotAStencilError(f"{family} holds at some times only")
+            pairs = [(traced.outputs, self._recorded_outputs(time, resolve))]
+            for family, constraint in own.items():
+                pairs += zip(
+                    traced.constraints[family], relations([constraint], resolve), strict=True
+                )
+            for mine, theirs in pairs:
+                if len(mine) != len(theirs) or not all(
+                    map(_agree, mine, theirs, [time] * len(mine))
+                ):
+                    raise NotAStencilError(f"{(mine or theirs)[0].name} differs at time {time:g}")
+
+
+def _is_skip(body: Any) -> bool:
+    return body is Constraint.Skip or body is Constraint.Feasible or body is True
+
+
+def _guarded(action: Callable[[], Any]) -> Any:
+    """Run the user's rules. One that cannot take a clock leaves the model to the general route."""
+    try:
+        with LoggingIntercept(StringIO(), "pyomo", logging.WARNING):
+            return action()
+    except (NotAStencilError, IdentError):
+        raise
+    except Exception as error:
+        reason = str(error).strip().partition("\n")[0]
+        raise NotAStencilError(f"a rule cannot be traced ({reason:.80})") from error
+
+
+def _agree(traced: Tape, plain: Tape, time: float) -> bool:
+    if traced.content == plain.content:
+        return True
+    generator, numbers = np.random.default_rng(0), dict[Symbol, float]()
+
+    def value_of(symbol: Symbol) -> float:
+        if isinstance(symbol.key, tuple) and symbol.key[0] == "time":
+            return symbol.key[1] * time + symbol.key[2]
+        return numbers.setdefault(symbol, generator.uniform(0.3, 0.9))
+
+    first, second = (float(tape.evaluated(value_of)) for tape in (traced, plain))
+    return bool(np.isclose(first, second, rtol=1e-9, atol=1e-12, equal_nan=True))
