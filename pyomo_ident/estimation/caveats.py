@@ -40,7 +40,8 @@ def on_mesh(error: float, tolerance: float, unit: str = "the noise") -> Iterator
     elif error > _COARSE * tolerance:
         yield (
             f"The mesh is too coarse: its error reaches {error:.2g} times {unit}. Use more "
-            "elements, or leave the model undiscretised and the mesh automatic."
+            "elements, or leave the model undiscretised and the mesh automatic. If both are so, a "
+            "rule has a jump that cannot be traced: write it with plain comparisons of time."
         )
 
 

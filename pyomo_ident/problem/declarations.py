@@ -13,10 +13,16 @@ def is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
 
 
+def _shown(value: object) -> str:
+    return (
+        f"{value} (give the bare number)" if hasattr(value, "is_expression_type") else repr(value)
+    )
+
+
 def require_positive(name: str, value: Any) -> None:
     """Raise `OptionError` unless `value` is a finite number above zero."""
     if not (is_number(value) and 0 < value < math.inf):
-        raise OptionError(f"{name} must be a positive number, not {value!r}.")
+        raise OptionError(f"{name} must be a positive number, not {_shown(value)}.")
 
 
 def require_count(name: str, value: Any, least: int = 1) -> None:

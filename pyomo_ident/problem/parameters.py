@@ -116,6 +116,11 @@ class _Entry(NamedTuple):
 
 def parameter_space(model: Block, declared: Any, experiments: Sequence[Any]) -> ParameterSpace:
     """Expand the user's declarations into scalar parameters."""
+    if isinstance(declared, Mapping | pd.Series):
+        raise OptionError(
+            "parameters is a list, not a mapping. Give a start or bounds as in "
+            "[Parameter(model.k, start=0.5, bounds=(0, 10))]."
+        )
     entries: list[_Entry] = []
     addresses: dict[str, Address] = {}
     slots = []
@@ -123,6 +128,11 @@ def parameter_space(model: Block, declared: Any, experiments: Sequence[Any]) -> 
         parameter = item if isinstance(item, Parameter) else Parameter(item)
         address = Address.of(parameter.component, model, "a parameter")
         require_settable(address, model, "a parameter")
+        if address.varies_over(model) is not None and _is_state(address.members(model)[0]):
+            raise ModelError(
+                f"{address} is a state, which its balance determines. To estimate its initial "
+                f"value, list {address.members(model)[0].name}."
+            )
         for member in address.members(model):
             entry = _entry(parameter, member, name_in(member, model))
             if entry.name in addresses:
@@ -174,6 +184,10 @@ def _entry(parameter: Parameter, member: Any, name: str) -> _Entry:
         )
     mean, sd = parameter.prior or (np.nan, np.nan)
     return _Entry(name, float(start), lower, upper, bool(parameter.log), float(mean), float(sd))
+
+
+def _is_state(member: Any) -> bool:
+    return bool(getattr(member.parent_component(), "_derivative", None))
 
 
 def _own_bounds(member: Any) -> tuple[float | None, float | None]:

@@ -75,6 +75,7 @@ class Problem:
     ) -> None:
         inputs = {} if inputs is None else inputs
         _check_arguments(model, outputs, inputs, mesh)
+        _require_column_names([*outputs, *inputs, time, experiment])
         declared = {
             column: each if isinstance(each, Output) else Output(each)
             for column, each in outputs.items()
@@ -189,6 +190,15 @@ def _check_arguments(model: Any, outputs: Any, inputs: Any, mesh: Any) -> None:
         raise OptionError("inputs must map columns to components: {'T': model.T}.")
     if mesh is not None and not isinstance(mesh, Mesh):
         raise OptionError(f"mesh must be a Mesh, such as Mesh(elements=40), not {mesh!r}.")
+
+
+def _require_column_names(names: list[Any]) -> None:
+    for name in names:
+        if not (name is None or isinstance(name, str) or is_number(name)):
+            raise OptionError(
+                f"{name!s:.60} stands where the name of one column of the data belongs, as in "
+                "time='t' and outputs={'A': model.ca}."
+            )
 
 
 def _require_one_role(

@@ -42,7 +42,9 @@ def record_of(
     candidates = next((a for a in analyses.values() if isinstance(a, Candidates)), None)
     warnings = (identification or fit).warnings
     try:
-        hidden = list(verdict.on_hidden(hidden_shares(fit)))
+        hidden = list(
+            verdict.on_hidden(getattr(identification, "hidden", None) or hidden_shares(fit))
+        )
     except IdentError as error:
         hidden = [f"What the fixed parameters hide could not be found. {error}"]
     return encoded(

@@ -18,7 +18,7 @@ from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.identifiability.of_model import sensitivity
 from pyomo_ident.optimization.optimize import optimize
 from pyomo_ident.problem.declarations import Output
-from pyomo_ident.problem.problem import Problem
+from pyomo_ident.problem.problem import Problem, specification
 from pyomo_ident.procedures.comparison import compare_procedures
 from pyomo_ident.procedures.identify import identify
 from pyomo_ident.study.declaring import problem_of
@@ -63,6 +63,17 @@ ANALYSES = {each.__name__: each for each in (sensitivity, *_OF_SENSITIVITY, *_OF
 
 _OF_THE_RUN = ("executor", "progress")
 _PATHS = ("data", "checkpoint")
+_NAMES = (
+    "subset",
+    "parameters",
+    "include",
+    "exclude",
+    "given",
+    "first",
+    "second",
+    "factor",
+    "energy",
+)
 
 
 @dataclass(frozen=True)
@@ -88,6 +99,18 @@ class Request:
             found |= inspect.signature(identify).parameters
             del found["options"], found["procedure"]
         return found
+
+    def check(self, problem: Problem) -> None:
+        """Refuse a parameter's name or a file that is not there, before anything runs."""
+        section = self.section
+        with section.blamed():
+            for key in section.entries.keys() & _NAMES:
+                specification(problem).parameters.positions(section.entries[key])
+        if (
+            "data" in section.entries
+            and not (section.file.parent / section.get("data", str)).exists()
+        ):
+            raise section.error(f"there is no file {section.entries['data']}.")
 
     def __call__(self, problem: Problem, fit: Fit | None, settings: Mapping[str, Any]) -> Any:
         """Make the call. `settings` hold for every function that takes them."""

@@ -140,6 +140,8 @@ def _learnt_prior(section: Section, later: tuple[Path, ...]) -> Prior:
 
 def _parameters(parameters: Section, prefix: str = "") -> Iterator[Parameter]:
     for name, entry in parameters.entries.items():
+        if isinstance(entry, bool) or (name in ("seed", "workers") and isinstance(entry, int)):
+            raise parameters.error(f"{name} is no parameter here. Move it above the first table.")
         if isinstance(entry, int | float):
             with parameters.blamed():
                 yield Parameter(prefix + name, start=entry)

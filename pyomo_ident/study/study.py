@@ -87,6 +87,8 @@ class Study:
         with file.blamed():
             resolve_seed(file.entries.get("seed"))
         self.problem: Problem = problem_of(file)
+        for request in (self._main, *self._requests):
+            request.check(self.problem)
         name = self.problem._spec.model.name.strip("'")
         self.title: str = file.get("title", str, self.path.stem if name == "unknown" else name)
 

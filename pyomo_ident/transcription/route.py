@@ -26,6 +26,8 @@ class Route(Protocol):
         The relative accuracy that refinement reaches at a reasonable cost.
     notes
         What was assumed in transcribing, for the result to say.
+    used_inputs
+        The numbers of the inputs that an output or a limit can depend on.
     """
 
     name: str
@@ -33,6 +35,7 @@ class Route(Protocol):
     refines: bool
     finest: float
     notes: list[str]
+    used_inputs: set[int]
 
     def solve(self, values: np.ndarray, tolerance: np.ndarray, near: State | None = None) -> State:
         """Solve the model, and check and refine the mesh. Raises `SolveError` on failure."""

@@ -1,8 +1,8 @@
 """A translated model, and its copies for many experiments as one system."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -112,6 +112,7 @@ class Sheet:
             "limits": Template([*limits, *bounds], columns, numbers),
             "guess": Template([Tape.of(each.guess, "") for each in unknowns], columns, numbers),
         }
+        self.used_inputs = inputs_in([*equations, *outputs, *limits]) if inputs else set()
         self.size = len(unknowns)
         self.lower, self.upper = (
             np.array([each.bounds for each in unknowns], float).reshape(-1, 2).T
@@ -123,6 +124,13 @@ class Sheet:
         states = [each.slope_of if each.slope_of in present else each.family for each in unknowns]
         self.states = np.array(states, int)
         self.rates = (self.states != self.families) / (duration or np.inf)
+
+
+def inputs_in(tapes: Iterable[Tape]) -> set[int]:
+    """Return the numbers of the data's inputs that some tapes read, at whatever time."""
+    keys: set[Any] = {leaf.key for tape in tapes for leaf in tape.data if isinstance(leaf, Symbol)}
+    parts = (part for key in keys for part in (key if isinstance(key, tuple) else (key,)))
+    return {part for part in parts if isinstance(part, int)}
 
 
 def bound_name(variable: str, sign: int) -> str:
@@ -151,6 +159,7 @@ class Assembly:
     guess: SparseFunction
     times: np.ndarray
     stages: np.ndarray
+    used_inputs: set[int]
 
     def first_guess(self, values: np.ndarray) -> np.ndarray:
         return self.guess(np.concatenate([values, np.zeros(len(self.times))]))
@@ -190,7 +199,8 @@ def assemble(
         LimitNames([(group.sheet.limit_names, len(group.slots)) for group in groups]),
         Unknowns(blocks, tiled("families"), tiled("lower"), tiled("upper"), slopes=slopes),
     )
-    return Assembly(system, function("guess"), tiled("times"), tiled("stages"))
+    used = set().union(*(group.sheet.used_inputs for group in groups))
+    return Assembly(system, function("guess"), tiled("times"), tiled("stages"), used)
 
 
 @dataclass(frozen=True)

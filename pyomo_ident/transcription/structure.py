@@ -3,6 +3,8 @@
 The faults are the over- and underdetermined parts of the Dulmage-Mendelsohn decomposition.
 """
 
+import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -100,6 +102,15 @@ def _too_few(unknowns: list[str], equations: list[Tape], shortage: int) -> Degre
     )
     return DegreesOfFreedomError(
         f"The model has {shortage} degree{'s' * (shortage > 1)} of freedom besides its parameters. "
-        f"{where} {listing(unknowns, 12)}. Fix {shortage} of these, add an equation or an initial "
+        f"{where} {listing(_by_component(unknowns), 12)}. Fix {shortage} of these, add an "
+        "equation or an initial "
         "condition, or list them among the parameters or the inputs."
     )
+
+
+def _by_component(names: list[str]) -> list[str]:
+    """Shorten a long list by counting members, so that no component drops off its end."""
+    if len(names) <= 12:
+        return names
+    counts = Counter(re.sub(r"\[[^\]]*\]", "[...]", name) for name in names)
+    return [f"{name} ({count})" for name, count in counts.items()]

@@ -1,18 +1,16 @@
 """How a model's components relate to its time set."""
 
-from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from pyomo.core import Block, Constraint, Param, Reals, Var, value
-from pyomo.core.base.initializer import IndexedCallInitializer
+from pyomo.core import Block, Constraint, Reals, Var
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.dae.misc import expand_components
 
-from pyomo_ident.errors import ModelError, listing
+from pyomo_ident.errors import ModelError
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.reading import Quantities
-from pyomo_ident.transcription.tape import Leaf, Symbol
+from pyomo_ident.transcription.tape import Symbol
 
 
 class Family(NamedTuple):
@@ -26,21 +24,6 @@ class Family(NamedTuple):
         index = ",".join("*" if part is None else str(part) for part in self.index_)
         own = f"{self.name}[{index}]" if index else self.name
         return own if self.block is None else f"{self.block}.{own}"
-
-
-class Series(NamedTuple):
-    """A quantity that keeps each value until the next time."""
-
-    times: list[float]
-    values: list[Leaf]
-
-    def at(self, time: float) -> Leaf:
-        return self.values[max(bisect_right(self.times, time) - 1, 0)]
-
-    @property
-    def steps(self) -> list[float]:
-        changes = zip(self.times[1:], self.values, self.values[1:], strict=False)
-        return [time for time, before, after in changes if before != after]
 
 
 class Timeline:
@@ -85,13 +68,10 @@ class Timeline:
 
     def locate(self, member: Any) -> tuple[Family, float | None]:
         """Return a member's family, and its time if it or a block around it is indexed by time."""
-        return self._located(member.parent_component(), member.index())
+        return self.located(member.parent_component(), member.index())
 
-    def family_at(self, component: Any, index: Any) -> Family:
-        """Return the family of an index, whether or not the component has a member there."""
-        return self._located(component, index)[0]
-
-    def _located(self, component: Any, index: Any) -> tuple[Family, float | None]:
+    def located(self, component: Any, index: Any) -> tuple[Family, float | None]:
+        """As `locate`, for an index at which the component need not have a member."""
         block = component.parent_block()
         if block is not None and id(block) not in self._blocks:
             self._blocks[id(block)] = self.locate(block)
@@ -140,39 +120,6 @@ class Timeline:
     def _order(self, derivative: Any) -> int:
         return sum(domain is self.time for domain in derivative.get_continuousset_list())
 
-    def held_series(self) -> dict[Family, Series]:
-        """Return what the model gives at the points of its time set, and only there.
-
-        These are mutable Params and wholly fixed Vars. They are held between those points.
-        """
-        states = {id(base) for base, _ in self.derivatives()}
-        members: dict[Family, list[tuple[Any, Any]]] = {}
-        for component in self.model.component_objects((Var, Param)):
-            mutable = component.ctype is Var or (component.mutable and not has_rule(component))
-            if mutable and not component.is_reference() and id(component) not in states:
-                for member in component.values():
-                    family, time = self.locate(member)
-                    if time is not None and family not in self.inputs:
-                        members.setdefault(family, []).append((time, member))
-        series = {}
-        for family, timed in members.items():
-            times, ordered = zip(*sorted(timed, key=lambda pair: pair[0]), strict=True)
-            if all(map(self._has_value, ordered)):
-                series[family] = Series(list(times), [self.quantities(each) for each in ordered])
-        return series
-
-    @staticmethod
-    def notes_on(series: dict[Family, Series]) -> list[str]:
-        """Say which of the held series change, since Pyomo itself would not hold them."""
-        names = [family for family, each in series.items() if each.steps]
-        note = f"The model gives {listing(names)} at some times only. Each is held until the next."
-        return [note] if names else []
-
-    def _has_value(self, member: Any) -> bool:
-        if id(member) in self.quantities.roles:
-            return True
-        return member.is_fixed() and member(exception=False) is not None
-
     def forget_discretisation(self) -> None:
         """Delete the equations with which Pyomo.DAE discretised time."""
         for base, derivative in self.derivatives():
@@ -187,9 +134,6 @@ class Timeline:
 
     def extend(self, times: Iterable[float]) -> None:
         """Add points to time, past its upper bound too, and let Pyomo.DAE build the model there."""
-        for parameter in self.components(Param):
-            if parameter.default() is Param.NoValue and has_rule(parameter):
-                parameter._default_val = parameter._rule._fcn
         self.time._domain = Reals
         for time in times:
             if time not in self.time:
@@ -201,17 +145,6 @@ class Timeline:
 def as_tuple(index: Any) -> tuple[Any, ...]:
     """Return a Pyomo index as a tuple, which is empty for a scalar."""
     return index if isinstance(index, tuple) else () if index is None else (index,)
-
-
-def has_rule(parameter: Any) -> bool:
-    """Whether a Param has a default rule, or no default and still the values of its own rule."""
-    default, rule = parameter.default(), parameter._rule
-    if default is not Param.NoValue:
-        return callable(default)
-    return isinstance(rule, IndexedCallInitializer) and all(
-        value(member, exception=False) == value(rule(parameter.parent_block(), index))
-        for index, member in parameter.items()
-    )
 
 
 def is_discretised(domain: ContinuousSet) -> bool:

@@ -1,6 +1,9 @@
 """Choosing the route: the stencil where the model is one DAE, and otherwise the general one."""
 
-from pyomo_ident.errors import ModelError
+import numpy as np
+from pyomo.core import Constraint, ConstraintList
+
+from pyomo_ident.errors import ModelError, listing
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.general.layouts import DynamicLayout, SteadyLayout
 from pyomo_ident.transcription.general.parmest_layout import ParmestLayout
@@ -11,15 +14,29 @@ from pyomo_ident.transcription.stencil.dae import build_stencil
 from pyomo_ident.transcription.stencil.route import StencilRoute
 from pyomo_ident.transcription.stencil.tracing import Tracer
 from pyomo_ident.transcription.structure import DegreesOfFreedomError
-from pyomo_ident.transcription.timeline import is_discretised, open_domains
+from pyomo_ident.transcription.time_profiles import require_no_spikes
+from pyomo_ident.transcription.timeline import Timeline, is_discretised, open_domains
 
 
 def transcribe(spec: Specification) -> Route:
     """Return the problem's route, which is built once and then kept with the problem."""
     if "route" not in spec.cache:
         build = _separate if spec.models else _steady if spec.time is None else _dynamic
-        spec.cache["route"] = build(spec)
+        spec.cache["route"] = route = build(spec)
+        route.notes += _on_idle_inputs(spec, route)
     return spec.cache["route"]
+
+
+def _on_idle_inputs(spec: Specification, route: Route) -> list[str]:
+    cells = spec.measurements
+    idle = [repr(name) for n, name in enumerate(cells.inputs) if n not in route.used_inputs]
+    if not idle or np.isnan(cells.observed).all():  # A prediction need not use every input.
+        return []
+    return [
+        f"No output depends on the input {listing(idle)}. If one should, Pyomo has built in its "
+        "first value: value(), fix() and initialize= each take a number once. Put the component "
+        "itself in the equation, and map an initial condition straight to the state."
+    ]
 
 
 def _separate(spec: Specification) -> Route:
@@ -36,6 +53,9 @@ def _steady(spec: Specification) -> Route:
 
 def _dynamic(spec: Specification) -> Route:
     assert spec.time is not None
+    discretised = is_discretised(spec.time.find(spec.model))
+    if not discretised:
+        require_no_spikes(Timeline(spec.model, spec))
     stencil, tracer, obstacle = None, None, None
     try:
         tracer = Tracer(spec)
@@ -43,7 +63,7 @@ def _dynamic(spec: Specification) -> Route:
         stencil = StencilRoute(spec, build_stencil(spec, tracer, end))
     except (NotAStencilError, DegreesOfFreedomError) as error:
         obstacle = error
-    as_it_stands = spec.mesh.route == "auto" and is_discretised(spec.time.find(spec.model))
+    as_it_stands = spec.mesh.route == "auto" and discretised
     if stencil is not None and spec.mesh.route != "general" and not as_it_stands:
         return stencil
     if spec.mesh.route == "stencil":
@@ -60,7 +80,16 @@ def _dynamic(spec: Specification) -> Route:
             reference=stencil if layout.fixed else None,
             notes=layout.notes,
         )
-    except DegreesOfFreedomError:
-        if isinstance(obstacle, DegreesOfFreedomError):
-            raise obstacle from None  # The same fault, named without the mesh's points.
-        raise
+    except DegreesOfFreedomError as error:
+        # The stencil names the same fault without the mesh's points.
+        fault = obstacle if isinstance(obstacle, DegreesOfFreedomError) else error
+        lists = [
+            c.name
+            for c in spec.model.component_objects(Constraint)
+            if isinstance(c, ConstraintList)
+        ]
+        hint = (
+            f" {listing(lists)} holds only at the points that time has now: an equation for every "
+            "time needs a Constraint indexed by time, with a rule."
+        )
+        raise DegreesOfFreedomError(f"{fault}{hint * (bool(lists) and not discretised)}") from None

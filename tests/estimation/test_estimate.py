@@ -225,6 +225,13 @@ def test_any_start(estimate, starts):
     assert_matches_scipy(estimate(series_problem(parameters=parameters)), series_data())
 
 
+def test_two_parameters_that_multiply_and_start_at_zero(estimate):
+    data = {"x": X, "y": 3 * (1 - np.exp(-0.7 * X))}
+    problem = regression(lambda m: m.a * (1 - pyo.exp(-m.b * m.x)), data, {"a": 0, "b": 0}, 0.01)
+    assert estimate(problem).values.to_numpy() == pytest.approx([3, 0.7])
+    assert pi.identify(problem).subset == ["a", "b"]
+
+
 def test_parameter_at_zero_is_ranked():
     found = pi.sensitivity(line(0.1))
     assert found.matrix["a"].to_numpy() == pytest.approx(10)

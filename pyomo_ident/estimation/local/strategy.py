@@ -39,7 +39,7 @@ class Strategy:
         except SolveError as error:
             minimum = self._from_the_data(objective, start, free, error)
         else:
-            minimum = self._from(first)
+            minimum = self._from(_off_zero(first))
         return replace(self._within_limits(minimum), iterations=self._descents.iterations)
 
     def _first(
@@ -163,6 +163,21 @@ class Strategy:
             f"No values were found that satisfy {listing(sorted(imposed))} in the model. Check "
             "that the limits can be met."
         )
+
+
+def _off_zero(point: Point) -> Point:
+    """Nudge parameters that start at zero, if that gives any of them an effect.
+
+    Where two of them multiply, neither has a gradient, and the start is a saddle.
+    """
+    stuck = (point.values[point.free] == 0) & ~point.jacobian.any(axis=0)
+    if not stuck.any():
+        return point
+    # Unequal steps, since a model that is symmetric in two parameters keeps them equal.
+    steps = 0.01 * point.sizes * stuck * (1 + np.arange(len(stuck)) / len(stuck))
+    nudged = point.moved(point.x + np.where(steps <= point.bounds[1], steps, -steps))
+    freed = nudged is not None and nudged.is_smooth() and nudged.jacobian[:, stuck].any()
+    return nudged if nudged is not None and freed else point
 
 
 def _is_cheap(point: Point) -> bool:

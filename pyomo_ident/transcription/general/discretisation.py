@@ -25,7 +25,8 @@ from pyomo_ident.transcription.reading import (
 from pyomo_ident.transcription.sheet import Sheet, Unknown
 from pyomo_ident.transcription.structure import determining
 from pyomo_ident.transcription.tape import Leaf, Symbol, Tape, record, slope_residual
-from pyomo_ident.transcription.timeline import Family, Series, Timeline, as_tuple, open_domains
+from pyomo_ident.transcription.time_profiles import Series, follow_rules, held_series
+from pyomo_ident.transcription.timeline import Family, Timeline, as_tuple, open_domains
 
 
 class Translation(NamedTuple):
@@ -70,7 +71,8 @@ class Translator:
         self.timeline = timeline = Timeline(
             private_copy(spec.model) if changes else spec.model, spec
         )
-        self.series: dict[Family, Series] = {} if boundaries is None else timeline.held_series()
+        self.series: dict[Family, Series] = {} if boundaries is None else held_series(timeline)
+        self._replaced = [] if boundaries is None else follow_rules(timeline, symbolically=False)
         self._inputs: dict[Symbol, None] = {}
         self._leaves: dict[int, tuple[Leaf, Any]] = {}
         self._discretise(boundaries, space_elements)

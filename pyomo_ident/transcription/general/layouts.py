@@ -14,6 +14,7 @@ from pyomo_ident.transcription.route import LEAST_ELEMENTS
 from pyomo_ident.transcription.schedule import SAME_TIME, schedule_of, subdivisions
 from pyomo_ident.transcription.sheet import Assembly, Copies, assemble
 from pyomo_ident.transcription.system import require_size
+from pyomo_ident.transcription.time_profiles import held_series, notes_on
 from pyomo_ident.transcription.timeline import Family, Timeline, is_discretised
 
 _SPACE_ELEMENTS = 5
@@ -63,7 +64,7 @@ class DynamicLayout:
         self.fixed = is_discretised(timeline.time)
         self._own = np.array(list(timeline.time), dtype=float)
         self._ends = np.array(timeline.time.get_finite_elements(), dtype=float)
-        series = {} if self.fixed else timeline.held_series()
+        series = {} if self.fixed else held_series(timeline)
         self._breaks = np.array([*breaks, *(t for each in series.values() for t in each.steps)])
         self._schedule = schedule = schedule_of(
             spec.measurements, self._own[0], list(timeline.inputs.values()), self._breaks.tolist()
@@ -78,7 +79,7 @@ class DynamicLayout:
         self._groups = list(groups.values())
         labels = spec.measurements.experiments
         self.block_names = [f"experiment {labels[e]}" for group in self._groups for e in group]
-        self.notes = [*schedule.notes, *timeline.notes_on(series)]
+        self.notes = [*schedule.notes, *notes_on(series)]
         if self.fixed:
             self._check_fixed_mesh(timeline.time.name)
 

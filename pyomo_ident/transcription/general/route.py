@@ -49,6 +49,7 @@ class GeneralRoute:
         measurements = spec.measurements
         self.meshed, self.notes = meshed or halvable, list(notes)
         self._build, self._assemblies = build, {0: build(0)}
+        self.used_inputs = self._assemblies[0].used_inputs
         self._block_names, self._reference = block_names, reference
         self._halvable, self.refines = halvable, bool(halvable and spec.mesh.refine)
         self._slots = spec.parameters.slots[measurements.experiment_of_row[measurements.rows]]

@@ -12,12 +12,13 @@ import numpy as np
 from ident_solvers.mapped import Kernel
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.reading import bounds_of, guess_of
-from pyomo_ident.transcription.sheet import Sheet, Unknown, bound_name, bound_tape
+from pyomo_ident.transcription.sheet import Sheet, Unknown, bound_name, bound_tape, inputs_in
 from pyomo_ident.transcription.stencil.clock import NotAStencilError
 from pyomo_ident.transcription.stencil.elimination import eliminate
 from pyomo_ident.transcription.stencil.tracing import Regime, Tracer
 from pyomo_ident.transcription.structure import DegreesOfFreedomError, determining
 from pyomo_ident.transcription.tape import Symbol, Tape
+from pyomo_ident.transcription.time_profiles import notes_on
 from pyomo_ident.transcription.timeline import Family
 
 _MOST_BREAKS = 200
@@ -58,6 +59,7 @@ class Stencil:
     measured_states: list[int]
     start: float
     timed_inputs: list[int]
+    used_inputs: set[int]
     breaks: np.ndarray
     regimes: np.ndarray
     notes: list[str]
@@ -130,9 +132,10 @@ def build_stencil(spec: Specification, tracer: Tracer, end: float) -> Stencil:
         ],
         start=float(tracer.start),
         timed_inputs=list(timeline.inputs.values()),
+        used_inputs=inputs_in(tapes) | initial.used_inputs,
         breaks=np.array(breaks, dtype=float),
         regimes=np.array([numbers[_content(regime)] for regime in places]),
-        notes=timeline.notes_on(tracer.series),
+        notes=notes_on(tracer.series),
     )
 
 

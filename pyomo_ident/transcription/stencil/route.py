@@ -46,6 +46,7 @@ class StencilRoute:
         self._experiment_of_cell = plan.schedule.experiments[plan.schedule.stop_of_cell]
         self._slots = plan.slots[self._experiment_of_cell]
         self._magnitudes = spec.measurements.magnitudes(spec.measurements.observed)
+        self.used_inputs = stencil.used_inputs
         self.notes = [*stencil.notes, *plan.schedule.notes]
 
     def predict(

@@ -17,7 +17,8 @@ from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.reading import Relations, active_constraints, is_given, relations
 from pyomo_ident.transcription.stencil.clock import Clock, NotAStencilError, Reading
 from pyomo_ident.transcription.tape import Leaf, Resolver, Symbol, Tape, record
-from pyomo_ident.transcription.timeline import Family, Timeline, has_rule, open_domains
+from pyomo_ident.transcription.time_profiles import follow_rules, held_series
+from pyomo_ident.transcription.timeline import Family, Timeline, open_domains
 
 _PROBES = (0.6180339887498949, 0.2360679774997897)  # Irrational, so that no rule singles them out.
 _MOST_CHECKS = 8
@@ -40,9 +41,10 @@ class Tracer:
     def __init__(self, spec: Specification) -> None:
         self.timeline = timeline = Timeline(private_copy(spec.model), spec)
         self.start, end = timeline.time.first(), timeline.time.last()
+        self.series = held_series(timeline)
+        self._replaced = _guarded(lambda: follow_rules(timeline, symbolically=True))
         self._require_plain_structure()
         timeline.forget_discretisation()
-        self.series = timeline.held_series()
         self.compared = {time for series in self.series.values() for time in series.steps}
         self.members: dict[Family, Any] = {}
         """Each family of unknowns, by its member at the probe."""
@@ -69,7 +71,7 @@ class Tracer:
                 raise NotAStencilError(f"{domain.name} is not discretised")
         for parameter in timeline.components(Param):
             built_in = not parameter.mutable and set(parameter.values()) != {parameter.default()}
-            if has_rule(parameter) or built_in:
+            if built_in:
                 raise NotAStencilError(f"the Param {parameter.name} varies with time")
 
     def trace(self, time: float) -> Regime:
@@ -86,7 +88,7 @@ class Tracer:
         for component in timeline.components(Constraint):
             for index, body in self._called(component, component.rule, reading):
                 if not _is_skip(body):
-                    family = timeline.family_at(component, index)
+                    family = timeline.located(component, index)[0]
                     constraint = _guarded(lambda: ConstraintData(body, component))  # noqa: B023
                     constraints[family] = relations([constraint], resolve, str(family))
         return Regime(constraints, self._recorded_outputs(self._probe, resolve))
@@ -146,6 +148,8 @@ class Tracer:
                 raise NotAStencilError(f"{leaf.name} is used at another time than its own")
             if family in self.timeline.inputs:
                 return Symbol("input", ("start", self.timeline.inputs[family]))
+            if family in self.series:
+                return self.series[family].at(self.start)
         return self.timeline.quantities(leaf)
 
     def initial_relations(self) -> Relations:
