@@ -1,12 +1,13 @@
 """Time pyomo_ident beside its peers, check the answers, and write docs/speed.md's tables.
 
-    python benchmarks/speed.py                   # everything: about a quarter of an hour
+    python benchmarks/speed.py                   # everything: about 20 minutes
     python benchmarks/speed.py network-20 longhi # these problems only, printed and not written
 
 Every run is a new process with one BLAS thread. Imports and the making of data are not timed.
 """
 
 import argparse
+import gc
 import json
 import os
 import platform
@@ -16,6 +17,7 @@ import statistics
 import subprocess
 import sys
 import time
+import warnings
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,7 +31,7 @@ PROBLEMS = [f"network-{n}" for n in (2, 20, 200, 2000)] + [
 ]
 US, PEERS = "pyomo_ident", ["parmest", "SciPy", "CVODES"]
 TOO_LONG = {("network-2000", "parmest"), ("network-2000", "SciPy")}  # Ten times network-200.
-SECONDS_FOR_REPEATS, TIME_LIMIT = 15, 300
+RUNS, SECONDS_FOR_REPEATS, TIME_LIMIT = 3, 10, 120
 ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
@@ -56,6 +58,7 @@ def run_once(problem: str, tool: str) -> Timing:
     import pyomo_ident as pi
     from ident_solvers.ipopt import backend
 
+    warnings.simplefilter("ignore", FutureWarning)  # CasADi warns of the peers' NumPy calls.
     case, experiments = CASES[problem](), None
     backend(), [getattr(pi, name) for name in pi.__all__], casadi.load_integrator("cvodes")
     if tool.endswith("built"):
@@ -63,6 +66,7 @@ def run_once(problem: str, tool: str) -> Timing:
         for experiment in experiments:
             experiment.get_labeled_model()
     with ipopt_on_path() as solver:
+        gc.collect()  # Otherwise a tool may pay for what the imports left.
         before, began = peak_megabytes(), time.perf_counter()
         values = TOOLS[tool](case, experiments)
         seconds = time.perf_counter() - began
@@ -115,9 +119,9 @@ def _child(*arguments: str) -> Any:
 
 @cache
 def measured(problem: str, tool: str) -> Timing | str:
-    """Return the run with the median time: of five, or of fewer where they take long."""
+    """Return the run with the median time: of three, or of one that takes long."""
     runs: list[Timing] = []
-    while len(runs) < 5 and (
+    while len(runs) < RUNS and (
         sum(run.seconds for run in runs) < SECONDS_FOR_REPEATS or len(runs) % 2 == 0
     ):
         reply = "not run" if (problem, tool) in TOO_LONG else _child(problem, tool)

@@ -19,7 +19,7 @@ def problem(reference_data):
 def test_the_objective_at_the_nominal_and_the_best_known_values(problem, reference_data):
     data = ecoli.real_data(reference_data)
     for values, expected in (None, 31132.6), (ecoli.best_known_values(reference_data), 234.16):
-        simulated = pi.simulate(problem, values).drop(columns="time")
+        simulated = pi.simulate(problem, values).filter(regex="^(?!time|.*_sigma)")
         errors = [(simulated[name] - data[name]) / data[f"{name}_sigma"] for name in simulated]
         assert np.nansum(np.square(errors)) == pytest.approx(expected, rel=1e-4)
 

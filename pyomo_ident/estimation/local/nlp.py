@@ -11,7 +11,7 @@ from ident_solvers.mapped import Pattern
 from pyomo_ident.estimation.local.point import Point
 
 DEFAULT_OPTIONS: Options = {
-    "tol": 1e-7,
+    "tol": 1e-6,  # Gauss-Newton steps finish the job, for less.
     "acceptable_tol": 1e-5,  # Round-off can hold IPOPT here, and its answer is verified anyway.
     "acceptable_iter": 3,
     "max_iter": 150,
@@ -210,7 +210,8 @@ class EstimationNlp:
         if state.solved:  # The adjoint makes IPOPT's first Hessian the true one.
             adjoint = state.multipliers(self.point.objective.gradient(state.predictions))
             multipliers[: self._square] = self._weight * adjoint / self._row_scale[: self._square]
-        solution = solve_nlp(self, self.start, {**DEFAULT_OPTIONS, **options}, multipliers)
+        final = {"tol": 1e-8} if len(self._rows) > self._square else {}  # They cannot keep limits.
+        solution = solve_nlp(self, self.start, {**DEFAULT_OPTIONS, **final, **options}, multipliers)
         entries, count = solution.x * self._scale, len(self.point.free)
         return solution, self.point.values_at(entries[:count]), entries[count:]
 

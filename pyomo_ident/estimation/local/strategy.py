@@ -17,7 +17,7 @@ from pyomo_ident.transcription.system import State
 if TYPE_CHECKING:
     from pyomo_ident.estimation.estimator import Estimator
 
-_FIRST_LOOSENESS = 1000  # The mesh at the start only has to lead the way.
+_FIRST_LOOSENESS = 3000  # The mesh at the start only has to lead the way.
 _MOST_LIMIT_ROUNDS = 8
 _USER_LIMITS = {"max_iter", "max_cpu_time", "max_wall_time"}
 

@@ -229,7 +229,7 @@ class Translator:
             owner = member.parent_component()
             domains = owner.get_continuousset_list() if isinstance(owner, DerivativeVar) else ()
             if [domain is self.timeline.time for domain in domains] == [True]:
-                state = self.timeline.family_at(owner.get_state_var(), member.index())
+                state = self.timeline.located(owner.get_state_var(), member.index())[0]
                 states[family] = self._families.setdefault(state, len(self._families))
         return states
 

@@ -17,7 +17,9 @@ from pyomo_ident.transcription.system import State
 
 _MOST_PASSES = 25
 _MOST_ADDED_ELEMENTS = 2000  # In one experiment.
-_STATE_TOLERANCE = 1e-3  # Unmeasured states must be roughly right too, for the derivatives' sake.
+# Unmeasured states must be roughly right too, for the derivatives' sake. Their error may be ten
+# times that of the predictions, within these limits.
+_STATE_TOLERANCES = (1e-3, 3e-2)
 _MARGIN = 0.4  # A new mesh aims this far under the tolerance, so that it lasts while values move.
 _LARGEST_BATCH = 2_000_000  # Unknowns of a population that are held at once.
 
@@ -131,7 +133,8 @@ class StencilRoute:
         """Return into how many pieces to cut each element."""
         first, unknowns = self._plan.parameter_count, layout.system.unknowns
         ends = layout.node_columns[layout.points - 1 :: layout.points].ravel() - first
-        allowed = _STATE_TOLERANCE * unknowns.scale(truth.unknowns)[ends]
+        share = np.clip(10 * (tolerance / self._magnitudes).min(initial=1.0), *_STATE_TOLERANCES)
+        allowed = share * unknowns.scale(truth.unknowns)[ends]
         with np.errstate(all="ignore"):
             of_states = (state.unknowns - truth.unknowns)[ends] / allowed
             of_cells = (state.predictions - truth.predictions) / tolerance
