@@ -21,7 +21,7 @@ _MOST_SHOWN = 8  # combinations in a sentence, and terms in one of several combi
 class Dependencies(Result):
     """The parameters that the data cannot determine one by one, at the present values.
 
-    It is false where there are none.
+    It is false where there are none. Iterating over it gives the `groups`.
 
     Attributes
     ----------
@@ -45,6 +45,12 @@ class Dependencies(Result):
     def __getattribute__(self, name: str) -> object:
         value = super().__getattribute__(name)
         return [list(each) for each in value] if name in ("groups", "combinations") else value
+
+    def __iter__(self) -> Iterator[list[str]]:
+        return iter(self.groups)
+
+    def __len__(self) -> int:
+        return len(self.groups)
 
     def __bool__(self) -> bool:
         return bool(self.groups or self.no_effect)

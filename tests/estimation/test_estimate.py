@@ -156,6 +156,7 @@ def test_tied_parameters_are_named(estimate):
     fit = estimate(regression(lambda m: (m.a + m.b) * m.x + m.c, {"x": X, "y": LINE}, starts))
     expected = stats.linregress(X, LINE)
     assert fit.undetermined == ["a", "b"]
+    assert list(pi.sensitivity(fit).dependencies()) == [["a", "b"]]
     assert "only a + b is determined" in fit.summary().replace("\n", " ")
     assert fit.values["a"] + fit.values["b"] == pytest.approx(expected.slope)
     assert abs(fit.values["a"]) < 5

@@ -11,6 +11,7 @@ import pytest
 import pyomo_ident as pi
 from pyomo_ident.cli import main
 from pyomo_ident.study.examples import examples
+from support.cluster import cluster
 from support.models import series_problem
 from support.studies import MODEL, STUDY, write_study
 
@@ -229,6 +230,16 @@ def test_heavy_packages_load_only_when_used(statement, heavy):
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert done.stdout == "[]\n"
+
+
+@pytest.mark.slow
+def test_the_same_seed_gives_the_same_numbers_on_workers_and_on_a_cluster(tmp_path):
+    command = ["run", write_study(tmp_path, "[bootstrap]\nsamples = 8"), "--seed", 5, "--quiet"]
+    assert run(*command, "--out", "alone") == run(*command, "--out", "two", "--workers", 2) == 0
+    with cluster(tmp_path) as client:
+        assert run(*command, "--out", "dask", "--scheduler", client.scheduler.address) == 0
+    first, *others = (results(folder)["analyses"] for folder in ("alone", "two", "dask"))
+    assert others == [first, first]
 
 
 @pytest.mark.slow
