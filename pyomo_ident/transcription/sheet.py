@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from ident_solvers.mapped import Kernel, SparseFunction, Term
+from pyomo_ident.transcription.kernels import Step, kernel_of
 from pyomo_ident.transcription.system import System, Unknowns, require_size
-from pyomo_ident.transcription.tape import Leaf, Step, Symbol, Tape, kernel_of
+from pyomo_ident.transcription.tape import Leaf, Symbol, Tape
 
 
 class _Piece(NamedTuple):

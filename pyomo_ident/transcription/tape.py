@@ -5,10 +5,9 @@ CasADi kernel, so a discretised model costs no more symbolic work than one of it
 """
 
 import math
-import operator
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache
 from itertools import compress, count
 from typing import Any, NamedTuple
 
@@ -16,10 +15,8 @@ import casadi as ca
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as nodes
 
-from ident_solvers.mapped import Kernel
 from pyomo_ident.errors import ModelError
-
-Step = tuple[Any, ...]
+from pyomo_ident.transcription.kernels import OPERATIONS, Step, kernel_of
 
 
 class Symbol(NamedTuple):
@@ -237,7 +234,7 @@ class _Recorder:
             return self.add("constant power", operands[0], operands[1])
         elif name == "function":
             name = node.getname()
-            if name not in _OPERATIONS:
+            if name not in OPERATIONS:
                 raise self._unsupported(f"the function {name}")
         elif name == "compare":
             steps = [self.as_step(operand) for operand in operands]
@@ -308,61 +305,3 @@ def _operation_of(node_type: Any) -> str | None:
     if hasattr(node_type, "set_value") and hasattr(node_type, "expr"):
         return "named"
     return next((name for base, name in _NODES if issubclass(node_type, base)), None)
-
-
-def _power(base: Any, exponent: Any) -> Any:
-    """Return base ** exponent, with finite derivatives where the base is exactly zero.
-
-    Concentrations start at zero, and a NaN there would spread to every other derivative.
-    """
-    if isinstance(exponent, float) and (exponent.is_integer() or not 0 < exponent < 2):
-        return base**exponent
-    at_zero = ca.logic_and(base == 0, exponent > 0)
-    safe = base + at_zero
-    power = ca.sqrt(safe) if isinstance(exponent, float) and exponent == 0.5 else safe**exponent
-    return ca.if_else(at_zero, base * (exponent == 1), power)
-
-
-_FUNCTIONS = (
-    *("exp", "log", "log10", "ceil", "floor"),
-    *("sin", "cos", "tan", "asin", "acos", "atan"),
-    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
-)
-_OPERATIONS: dict[str, Callable[..., Any]] = {name: getattr(ca, name) for name in _FUNCTIONS} | {
-    "sum": lambda *terms: reduce(operator.add, terms),
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "negate": operator.neg,
-    "power": _power,
-    "sqrt": lambda base: _power(base, 0.5),
-    "abs": ca.fabs,
-    "if": ca.if_else,
-    "max": lambda *terms: reduce(ca.fmax, terms),
-    "min": lambda *terms: reduce(ca.fmin, terms),
-    "<": operator.lt,
-    "<=": operator.le,
-    "==": operator.eq,
-    "!=": operator.ne,
-    "and": lambda *tests: reduce(ca.logic_and, tests),
-    "or": lambda *tests: reduce(ca.logic_or, tests),
-    "not": ca.logic_not,
-}
-
-
-@lru_cache(maxsize=4096)
-def kernel_of(steps: tuple[Step, ...]) -> Kernel:
-    """Compile the operations of a tape."""
-    leaves = {
-        kind: ca.SX.sym(kind, sum(step[0] == kind for step in steps))
-        for kind in ("variable", "datum")
-    }
-    members = {kind: ca.vertsplit(vector) for kind, vector in leaves.items()}
-    results: list[Any] = []
-    for name, *operands in steps:
-        if name in members:
-            results.append(members[name][operands[0]])
-        elif name == "constant power":
-            results.append(_power(results[operands[0]], operands[1]))
-        else:
-            results.append(_OPERATIONS[name](*(results[operand] for operand in operands)))
-    return Kernel(leaves["variable"], leaves["datum"], results[-1])
