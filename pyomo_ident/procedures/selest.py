@@ -12,6 +12,7 @@ from pyomo_ident.procedures.settings import Subset
 from pyomo_ident.procedures.stepwise import one_at_a_time
 
 _SMALLEST_MEASUREMENT = 0.01  # of its output's largest, as the divisor of a relative residual
+_NEEDED = 10.83  # A fall in the objective that noise gives one parameter once in a thousand.
 
 
 class Degradation(NamedTuple):
@@ -29,14 +30,16 @@ class Degradation(NamedTuple):
 
 def selest(search: Search) -> None:
     """Run steps 4 to 9 of Pereira's section 2.6. A size rule, if given, replaces step 7."""
-    settings, before = search.settings, None
+    settings, before, total = search.settings, None, math.inf
     for trial in one_at_a_time(search, retry=False):
         now = degradation(search.view(trial), trial.subset, settings.stopping)
-        if before and settings.size is None and stops(before, now, settings.max_correlation):
+        # The indices ignore sigma, so alone they can stop before a parameter that the fit needs.
+        may_stop = settings.size is None and total - trial.total < _NEEDED * search.rule.unit
+        if before and may_stop and stops(before, now, settings.max_correlation):
             trial.drop(f"{now}: the prediction degrades, so the selection stops.")
             return
         trial.keep(f"{now}.")
-        before = now
+        before, total = now, trial.total
 
 
 def stops(before: Degradation, now: Degradation, max_correlation: float) -> bool:

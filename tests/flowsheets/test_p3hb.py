@@ -24,8 +24,13 @@ def test_the_main_job_fits_to_the_noise_near_the_true_values(problem):
     )
 
 
-def test_modred_starts_with_mumax_and_cannot_remove_a_divisor(problem):
+def test_modred_starts_with_mumax_and_removes_nothing(problem):
     result = pi.identify(problem, "modred")
-    assert result.order[0] == "mumax"
+    assert (result.order[0], result.removable) == ("mumax", [])
+    assert result.fit.objective < 120
+
+
+def test_modred_stopped_early_cannot_remove_a_divisor(problem):
+    result = pi.identify(problem, "modred", size=9)
     assert "breaks down at zero" in result.reasons["Hmax"]
     assert any("at odds with the data" in warning for warning in result.warnings)

@@ -8,7 +8,7 @@ from scipy.linalg import hadamard
 import pyomo_ident as pi
 from pyomo_ident.procedures.selest import Degradation, stops
 from support.linear import graded, least_squares, linear_problem, positions
-from support.models import regression
+from support.models import regression, series_problem
 
 X = np.linspace(1, 8, 12)
 
@@ -127,3 +127,7 @@ def test_procedures_are_compared_each_with_its_own_options(tmp_path):
         pi.compare_procedures(problem, ["optimal"], ranking="rga")
     with pytest.raises(pi.OptionError, match="Did you mean 'size'"):
         pi.compare_procedures(problem, sise=2)
+
+
+def test_selest_does_not_stop_before_a_parameter_that_the_fit_needs():
+    assert pi.identify(series_problem(), "selest").subset == ["k1", "k2"]
