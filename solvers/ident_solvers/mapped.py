@@ -15,6 +15,9 @@ from scipy import sparse
 
 Indices = tuple[np.ndarray, np.ndarray]
 
+_CHUNK = 4096  # Making a CasADi map takes time in proportion to its length, so long ones are cut.
+_MOST_MAPS = 8
+
 
 class _Batch:
     """A CasADi function with one result, called on many rows of arguments without copying."""
@@ -23,27 +26,31 @@ class _Batch:
         self.function = ca.Function("kernel", arguments, [result], {"cse": True})
         rows, columns = result.sparsity().get_triplet()
         self.rows, self.columns = np.array(rows, dtype=int), np.array(columns, dtype=int)
-        self._mapped: tuple[int, ca.Function] = (1, self.function)
+        self._mapped: dict[int, ca.Function] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_mapped": (1, self.function)}
+        return self.__dict__ | {"_mapped": {}}
 
     def __call__(self, *arguments: np.ndarray) -> np.ndarray:
         count = len(arguments[0])
         result = np.empty((count, len(self.rows)))
-        if not result.size:
-            return result
-        mapped = self._mapped
-        if mapped[0] != count:
-            mapped = self._mapped = (count, self.function.map(count))
-        buffer, run = mapped[1].buffer()
         contiguous = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
-        for position, argument in enumerate(contiguous):
-            if argument.size:
-                buffer.set_arg(position, argument.data)
-        buffer.set_res(0, result.data)
-        run()
+        for first in range(0, count if result.size else 0, _CHUNK):
+            rows = slice(first, first + _CHUNK)
+            buffer, run = self._over(len(result[rows])).buffer()
+            for position, argument in enumerate(contiguous):
+                if argument.size:
+                    buffer.set_arg(position, argument[rows].data)
+            buffer.set_res(0, result[rows].data)
+            run()
         return result
+
+    def _over(self, count: int) -> ca.Function:
+        if (mapped := self._mapped.get(count)) is None:
+            if len(self._mapped) >= _MOST_MAPS:
+                self._mapped = {}
+            mapped = self._mapped[count] = self.function.map(count)
+        return mapped
 
 
 class Kernel:
