@@ -32,8 +32,8 @@ class Estimator:
 
     def tolerance(self, objective: Objective, near: State | None = None) -> np.ndarray:
         """Return the error allowed in each prediction."""
-        known = near is not None and near.solved
-        return self.mesh.tolerance * self.noise(objective, near.best if near and known else None)
+        predictions = near.best if near is not None and near.solved else None
+        return self.mesh.tolerance * self.noise(objective, predictions)
 
     def solve(self, objective: Objective, values: np.ndarray, near: State | None = None) -> State:
         """Solve the model at `values`, with the mesh checked. Raises `SolveError` on failure."""

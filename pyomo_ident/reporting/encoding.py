@@ -64,3 +64,8 @@ def decoded_table(stored: Mapping[str, Any]) -> pd.DataFrame:
     table = pd.DataFrame(stored["rows"], columns=range(len(stored["columns"])), dtype=object)
     types = {number: _TYPES[kind] for number, kind in enumerate(stored["types"]) if kind in _TYPES}
     return table.astype(types).set_axis(stored["columns"], axis=1)
+
+
+def decoded_parameters(stored: Mapping[str, Any]) -> pd.DataFrame:
+    """Return the stored parameters as a table, one a row."""
+    return pd.DataFrame(stored).T.rename_axis("parameter").reset_index()

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pyomo_ident.errors import listing
 from pyomo_ident.reporting import fit_figures, parameter_figures
-from pyomo_ident.reporting.encoding import decoded_table
+from pyomo_ident.reporting.encoding import decoded_parameters, decoded_table
 from pyomo_ident.reporting.tables import MOST_EXPERIMENTS, misfit_by_experiment
 
 _MOST_ROWS = 500
@@ -36,7 +36,7 @@ def page_of(record: Mapping[str, Any]) -> str:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     source = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
-    parameters = pd.DataFrame(record["parameters"]).T.rename_axis("parameter").reset_index()
+    parameters = decoded_parameters(record["parameters"])
     estimated = parameters["estimated"].astype(bool)
     headings = {"std_error": "std error", "lower": "95% lower", "upper": "95% upper"}
     columns = ["parameter", "value", *headings, "start", "status"]

@@ -14,7 +14,7 @@ from pyomo_ident.errors import OptionError, StudyError
 from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.files import write_atomically
 from pyomo_ident.procedures.identification import Identification
-from pyomo_ident.reporting.encoding import decoded_table
+from pyomo_ident.reporting.encoding import decoded_parameters, decoded_table
 from pyomo_ident.reporting.page import page_of
 from pyomo_ident.reporting.record import read_record, record_of
 from pyomo_ident.result import Result
@@ -50,7 +50,7 @@ def write_report(
 
 def write_record(record: Mapping[str, Any], folder: Path) -> Path:
     """Write every file of a record. Those of an earlier run give way only to a sound run."""
-    parameters = pd.DataFrame(record["parameters"]).T.rename_axis("parameter").reset_index()
+    parameters = decoded_parameters(record["parameters"])
     measurements = decoded_table(record["tables"]["measurements"])
     contents = [
         json.dumps(record, allow_nan=False, ensure_ascii=False) + "\n",

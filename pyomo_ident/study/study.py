@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_ident.errors import IdentError
-from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.parallel import resolve_seed
 from pyomo_ident.problem.problem import Problem
 from pyomo_ident.procedures.identification import Identification
@@ -114,7 +114,7 @@ class Study:
         settings = {"seed": seed, "workers": workers, "executor": executor, "progress": progress}
         main = self._main(self.problem, None, settings)
         identification = main if isinstance(main, Identification) else None
-        fit = main.fit if identification else main
+        fit = fit_of(main)
         wanted, notes = self._with_profiles(fit)
         analyses: dict[str, Result] = {}
         causes: dict[str, BaseException] = {}
