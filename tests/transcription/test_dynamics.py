@@ -11,41 +11,8 @@ from scipy.integrate import solve_ivp
 
 import pyomo_ident as pi
 from support import network
-from support.models import add_balances, ode, series_exact, series_model, series_problem
-
-TIMES = np.array([0, 0.37, 1, 2.5, 4, 5, 6.2, 8, 10])
-
-
-@pytest.fixture(params=["stencil", "general"])
-def mesh(request):
-    return pi.Mesh(route=request.param)
-
-
-def simulated(m, output="x", mesh=None, times=TIMES, inputs=None, **columns):
-    data = pd.DataFrame({"time": times, "y": 1.0, **columns})
-    problem = pi.Problem(m, data, ["k"], {"y": output}, inputs, time="time", mesh=mesh)
-    return pi.simulate(problem)["y"].to_numpy()
-
-
-def integrated(slope, start=1.0, times=TIMES, breaks=()):
-    """Integrate piece by piece; `slope` also gets a time inside the piece."""
-    edges, found = [0, *breaks, times[-1]], {}
-    for left, right in zip(edges, edges[1:], strict=False):  # noqa: RUF007
-        piece = solve_ivp(
-            slope, (left, right), [start], args=((left + right) / 2,), rtol=1e-11, atol=1e-13,
-            dense_output=True,
-        )  # fmt: skip
-        found |= {t: piece.sol(t)[0] for t in times if left <= t <= right}
-        start = piece.y[0, -1]
-    return np.array([found[t] for t in times])
-
-
-def close(expected):
-    return pytest.approx(expected, rel=1e-5, abs=2e-6)
-
-
-def scalar(slope):
-    return ode(lambda m, t: [slope(m, t)], {"x": 1.0}, {"k": 0.5})
+from support.dynamics import TIMES, close, integrated, scalar, simulated
+from support.models import add_balances, ode, series_exact, series_problem
 
 
 def test_series_reactions(mesh):
@@ -126,20 +93,6 @@ def test_switch_inside_an_expression():
     assert simulated(m) == close(expected)
 
 
-def test_input_is_held_until_the_next_row_that_gives_it(mesh):
-    m = ode(None, {"x": 1.0}, {"k": 0.5})
-    m.Q = pyo.Var(["top", "bottom"], m.t, initialize=0.0)
-    m.Q["top", :].fix(0.25)
-    add_balances(m, lambda m, t: [-m.k * m.x[t] + m.Q["bottom", t] + m.Q["top", t]], ["x"])
-    m.total = pyo.Expression(m.t, rule=lambda m, t: m.x[t] + m.Q["bottom", t])
-    feed = pd.Series([1, None, None, 3, None, 3, 0, None, 7])
-    found = simulated(m, "total", mesh, inputs={"Q": m.Q["bottom", :]}, Q=feed)
-    x = integrated(
-        lambda t, x, at: -x / 2 + 0.25 + (1 if at < 2.5 else 3 * (at < 6.2)), breaks=[2.5, 6.2]
-    )
-    assert found == close(x + feed.ffill().to_numpy())
-
-
 def test_implicit_algebraic_equation(mesh):
     m = ode(None, {"x": 1.0}, {"k": 0.5})
     m.z = pyo.Var(m.t, bounds=(0, None))
@@ -216,71 +169,6 @@ def test_blocks_indexed_by_time():
     assert len(m.t) == len(m.kinetics) == 2
 
 
-def test_param_with_a_rule_of_time():
-    m = ode(None, {"x": 1.0}, {"k": 0.5})
-    m.feed = pyo.Param(m.t, default=lambda m, t: math.sin(t))
-    add_balances(m, lambda m, t: [-m.k * m.x[t] + m.feed[t]], ["x"])
-    assert simulated(m) == close(integrated(lambda t, x, _: -x / 2 + np.sin(t)))
-
-
-def test_param_initialised_by_a_rule_of_time():
-    m = ode(None, {"x": 1.0}, {"k": 0.5})
-    m.feed = pyo.Param(m.t, initialize=lambda m, t: math.sin(t), mutable=True)
-    add_balances(m, lambda m, t: [-m.k * m.x[t] + m.feed[t]], ["x"])
-    assert simulated(m) == close(integrated(lambda t, x, _: -x / 2 + np.sin(t)))
-
-
-def _pulse(m, t):
-    return 2 if 3 <= t < 4.5 else 0
-
-
-def _simulator_input(m):
-    m.var_input = pyo.Suffix(direction=pyo.Suffix.LOCAL)
-    m.feed = pyo.Var(m.t)
-    m.var_input[m.feed] = {0: 0, 3: 2, 4.5: 0}
-
-
-def _held_param(m):
-    m.t.update([3, 4.5])
-    m.feed = pyo.Param(m.t, initialize={3: 2}, default=0, mutable=True)
-
-
-@pytest.mark.filterwarnings("ignore:The model gives feed")
-@pytest.mark.parametrize(
-    "declare",
-    [
-        lambda m: m.add_component("feed", pyo.Param(m.t, initialize=_pulse)),
-        lambda m: m.add_component("feed", pyo.Param(m.t, default=_pulse, mutable=True)),
-        lambda m: m.add_component("feed", pyo.Var(m.t, initialize=_pulse)) or m.feed.fix(),
-        _simulator_input,
-        _held_param,
-    ],
-)
-def test_pulse_that_the_model_itself_gives(mesh, declare):
-    m = ode(None, {"x": 1.0}, {"k": 0.5})
-    declare(m)
-    add_balances(m, lambda m, t: [-m.k * m.x[t] + m.feed[t]], ["x"])
-    expected = integrated(lambda t, x, inside: -x / 2 + _pulse(m, inside), breaks=[3, 4.5])
-    assert simulated(m, mesh=mesh) == close(expected)
-
-
-def test_values_that_would_last_an_instant_are_refused():
-    m = ode(None, {"x": 1.0}, {"k": 0.5})
-    m.feed = pyo.Param(m.t, initialize={10: 2}, default=0)
-    add_balances(m, lambda m, t: [-m.k * m.x[t] + m.feed[t]], ["x"])
-    with pytest.raises(pi.ModelError, match="at time 10 alone"):
-        simulated(m)
-
-
-@pytest.mark.parametrize("name", ["frozen", "live", "x[0]"])
-def test_input_that_reaches_no_equation_is_said(mesh, name):
-    constants = {"k": 0.5, "frozen": 1.0, "live": 1.0}
-    m = ode(lambda m, t: [-m.k * m.live * pyo.value(m.frozen) * m.x[t]], {"x": 1.0}, constants)
-    data = pd.DataFrame({"time": [1, 2], "x": [0.6, 0.4], "u": 2.0})
-    fit = pi.estimate(pi.Problem(m, data, [m.k], {"x": m.x}, {"u": name}, "time", mesh=mesh))
-    assert ("No output depends on the input 'u'" in fit.summary()) == (name == "frozen")
-
-
 def test_balances_added_in_a_loop_are_explained():
     m = ode(None, {"x": 1.0}, {"k": 0.5})
     m.balances = pyo.ConstraintList()
@@ -344,35 +232,6 @@ def test_steady_model_over_a_length():
     data = pd.DataFrame({"flow": flows, "out": np.exp(-2 * 0.8 / flows)})
     fit = pi.estimate(pi.Problem(m, data, [m.k], {"out": m.x[2]}, {"flow": m.flow}))
     assert fit.values["k"] == pytest.approx(0.8, rel=1e-5)
-
-
-@pytest.mark.parametrize("scheme", ["LAGRANGE-RADAU", "LAGRANGE-LEGENDRE"])
-def test_model_that_the_user_discretised(scheme):
-    m = series_model()
-    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=25, ncp=3, scheme=scheme)
-    fit = pi.estimate(series_problem(series_exact(TIMES), m))
-    assert fit.route == "general"
-    assert fit.values.to_numpy() == pytest.approx([0.7, 0.25], rel=1e-4)
-    assert fit.mesh_error < 0.01
-
-
-def test_coarse_discretisation_is_reported():
-    m = series_model()
-    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=10)
-    fit = pi.estimate(series_problem(series_exact(range(11)), m))
-    assert fit.mesh_error > 1
-    assert "too coarse" in fit.summary()
-    with pytest.warns(pi.IdentWarning, match="too coarse"):
-        fit.predict()
-
-
-def test_mesh_set_by_the_user_is_kept_and_measured():
-    data = series_exact([5, 10])
-    coarse = pi.estimate(series_problem(data, mesh=pi.Mesh(elements=4, points=1)), [])
-    assert coarse.residuals.iloc[0] == pytest.approx(data.A[0] - 1 / (1 + 2.5) ** 2)
-    exact = series_exact([5], 1.0, 0.4)
-    assert coarse.mesh_error >= abs(1 / 3.5**2 - exact.A[0]) / 0.01 * 0.999
-    assert "too coarse" in coarse.summary()
 
 
 def test_routes_agree_on_the_network():
