@@ -62,6 +62,10 @@ class Parameter:
         Estimate the logarithm. Results are still given for the parameter itself.
     prior
         ``(mean, sd)`` of a Gaussian prior on the parameter.
+    uncertainty
+        How well the start is known: a standard deviation as a share of it, or of its logarithm
+        with ``log=True``. 0 is exact. It does not pull the fit, but widens the others' total
+        intervals while this parameter stays fixed.
     per_experiment
         Give each experiment its own value, named ``name@experiment``.
     """
@@ -72,6 +76,7 @@ class Parameter:
     _: KW_ONLY
     log: bool = False
     prior: tuple[float, float] | None = None
+    uncertainty: float | None = None
     per_experiment: bool = False
 
     def __post_init__(self) -> None:
@@ -84,6 +89,13 @@ class Parameter:
             if not all(bound is None or is_number(bound) for bound in bounds):
                 raise OptionError(f"Each bound must be a number or None, not {self.bounds!r}.")
             object.__setattr__(self, "bounds", bounds)
+        if self.uncertainty is not None and not (
+            is_number(self.uncertainty) and 0 <= self.uncertainty < math.inf
+        ):
+            raise OptionError(
+                "uncertainty must be a share of the start from 0 up, such as 0.3 for 30%, not "
+                f"{_shown(self.uncertainty)}."
+            )
         if self.prior is not None:
             mean, deviation = require_pair("prior", self.prior, "(mean, sd)")
             if not (is_number(mean) and math.isfinite(mean)):

@@ -19,7 +19,7 @@ Values: TypeAlias = Mapping[Any, float] | pd.Series
 
 @dataclass(frozen=True, eq=False)
 class ParameterSpace:
-    """Names, starts, bounds and priors (NaN where there is none) of the parameter vector.
+    """Names, starts, bounds, priors and uncertainties (NaN where none) of the parameter vector.
 
     In experiment e, the model's component ``addresses[j]`` takes entry ``slots[e, j]``.
     The priors, joint ones included, add |prior_rows p - prior_targets|^2 to the objective.
@@ -32,6 +32,7 @@ class ParameterSpace:
     log: np.ndarray
     prior_mean: np.ndarray
     prior_sd: np.ndarray
+    uncertainty: np.ndarray
     addresses: tuple[Address, ...]
     slots: np.ndarray
     prior_rows: np.ndarray
@@ -112,6 +113,7 @@ class _Entry(NamedTuple):
     log: bool
     prior_mean: float
     prior_sd: float
+    uncertainty: float
 
 
 def parameter_space(model: Block, declared: Any, experiments: Sequence[Any]) -> ParameterSpace:
@@ -147,7 +149,7 @@ def parameter_space(model: Block, declared: Any, experiments: Sequence[Any]) -> 
     if not entries:
         raise ModelError("There are no parameters. List at least one Var or mutable Param.")
     names, *columns = zip(*entries, strict=True)
-    start, lower, upper, log, mean, sd = map(np.array, columns)
+    start, lower, upper, log, mean, sd, uncertainty = map(np.array, columns)
     informed = ~np.isnan(sd)
     priors = (
         (np.arange(len(sd)) == np.flatnonzero(informed)[:, None]) / sd[informed, None],
@@ -161,6 +163,7 @@ def parameter_space(model: Block, declared: Any, experiments: Sequence[Any]) -> 
         log,
         mean,
         sd,
+        uncertainty,
         tuple(addresses.values()),
         np.array(slots).T,
         *priors,
@@ -183,7 +186,14 @@ def _entry(parameter: Parameter, member: Any, name: str) -> _Entry:
             "first; to hold a parameter, leave it out of the subset."
         )
     mean, sd = parameter.prior or (np.nan, np.nan)
-    return _Entry(name, float(start), lower, upper, bool(parameter.log), float(mean), float(sd))
+    uncertainty = np.nan if parameter.uncertainty is None else float(parameter.uncertainty)
+    if uncertainty > 0 and start == 0:
+        raise OptionError(
+            f"The uncertainty of {name} is a share of its start, which is 0. Give prior=(0, sd) "
+            "instead, or start it at a typical value."
+        )
+    log = bool(parameter.log)
+    return _Entry(name, float(start), lower, upper, log, float(mean), float(sd), uncertainty)
 
 
 def _is_state(member: Any) -> bool:
