@@ -66,6 +66,8 @@ def kernel_of(steps: tuple[Step, ...]) -> Kernel:
             results.append(members[name][operands[0]])
         elif name == "constant power":
             results.append(_power(results[operands[0]], operands[1]))
+        elif name == "external":
+            results.append(operands[0](*(results[operand] for operand in operands[1:])))
         else:
             results.append(OPERATIONS[name](*(results[operand] for operand in operands)))
     return Kernel(leaves["variable"], leaves["datum"], results[-1])

@@ -12,10 +12,13 @@ from itertools import compress, count
 from typing import Any, NamedTuple
 
 import casadi as ca
+import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as nodes
 
+from ident_solvers.external import External
 from pyomo_ident.errors import ModelError
+from pyomo_ident.transcription.external_functions import PyomoFunction, arguments_of, is_numeric
 from pyomo_ident.transcription.kernels import OPERATIONS, Step, kernel_of
 
 
@@ -243,31 +246,22 @@ class _Recorder:
             return self.add("and", *tests)
         return self.add(name, *map(self.as_step, operands))
 
-    def _external(self, node: Any) -> float:
-        arguments = [each if isinstance(each, str) else self.visit(each) for each in _args(node)]
-        if any(isinstance(each, int) for each in arguments):
-            raise self._unsupported(
-                f"the external function {node.getname()}, which cannot be differentiated "
-                "symbolically. Write it with Pyomo's own functions, or fit a surrogate to it"
-            )
+    def _external(self, node: Any) -> float | int:
+        given = arguments_of(node)
+        operands = [self.visit(each) for each in given if is_numeric(each)]
+        varies = iter(isinstance(each, int) for each in operands)
+        kinds = tuple(next(varies) if is_numeric(each) else each for each in given)
+        function = PyomoFunction(node._fcn, kinds)
         try:
-            return float(node())
-        except OSError as error:
-            raise self._unsupported(
-                f"the external function {node.getname()}, whose library cannot be loaded ({error})"
-            ) from None
+            function.check(node)
+        except ModelError as error:
+            raise self._unsupported(f"the external function {node.getname()}, {error}") from None
+        if int not in map(type, operands):
+            return float(function.derivative(np.array(operands), 0))
+        return self.add("external", External(function), *map(self.as_step, operands))
 
     def _unsupported(self, what: str) -> ModelError:
         return ModelError(f"{_name(self._source)} is not supported: it contains {what}.")
-
-
-def _args(node: Any) -> list[Any]:
-    """Return an external function's arguments, with those that are not numbers as text."""
-    return [a if isinstance(a, int | float) or _is_numeric(a) else str(a) for a in node.args]
-
-
-def _is_numeric(node: Any) -> bool:
-    return hasattr(node, "is_numeric_type") and node.is_numeric_type()
 
 
 def _folded(node: Any, operands: list[float | int]) -> float:

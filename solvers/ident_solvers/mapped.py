@@ -13,6 +13,8 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from ident_solvers.external import self_contained
+
 Indices = tuple[np.ndarray, np.ndarray]
 
 _CHUNK = 4096  # Making a CasADi map takes time in proportion to its length, so long ones are cut.
@@ -23,7 +25,7 @@ class _Batch:
     """A CasADi function with one result, called on many rows of arguments without copying."""
 
     def __init__(self, arguments: list[ca.SX], result: ca.SX) -> None:
-        self.function = ca.Function("kernel", arguments, [result], {"cse": True})
+        self.function = self_contained(ca.Function("kernel", arguments, [result], {"cse": True}))
         rows, columns = result.sparsity().get_triplet()
         self.rows, self.columns = np.array(rows, dtype=int), np.array(columns, dtype=int)
         self._mapped: dict[int, ca.Function] = {}

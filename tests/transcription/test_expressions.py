@@ -61,9 +61,9 @@ def test_very_long_sum():
     assert found["y"][0] == pytest.approx(1.4)
 
 
-def test_external_function_is_named_with_its_place():
+def test_a_faulty_external_function_is_named_with_its_place():
     def formula(m):
-        m.steam = pyo.ExternalFunction(lambda value: value**2)
+        m.steam = pyo.ExternalFunction(lambda value, other: value**2)
         return m.steam(m.a) * m.x
 
     problem = regression(formula, {"x": [1.0], "y": 0.0}, {"a": 0.7}, implicit=True)
