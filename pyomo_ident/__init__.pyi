@@ -39,6 +39,7 @@ from .identifiability import (
 from .identifiability.of_model import sensitivity
 from .optimization.optimize import optimize
 from .optimization.optimum import Optimum
+from .plugin.aliases import use_as_ipopt
 from .problem.declarations import Mesh, Output, Parameter
 from .problem.noise import EstimatedNoise, LinearNoise, LogNoise, Loss, ReplicateNoise
 from .problem.priors import Prior
@@ -169,6 +170,7 @@ __all__ = [
     "solve_selection",
     "subset_table",
     "subset_value",
+    "use_as_ipopt",
     "validate",
     "write_report",
 ]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
-from pyomo.core import Block, Constraint, Objective, Var, maximize, value
+from pyomo.core import Block, Constraint, Expression, Objective, Var, maximize, value
 from pyomo.core import expr as nodes
 from pyomo.core.base.suffix import SuffixFinder
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
@@ -14,6 +14,7 @@ from pyomo.network import Arc
 
 from ident_solvers.mapped import SparseFunction
 from pyomo_ident.errors import ModelError, listing
+from pyomo_ident.problem.rewriting import GREY_BOX_OBJECTIVE
 from pyomo_ident.transcription.reading import Quantities, active_constraints, bounds_of
 from pyomo_ident.transcription.sheet import Template
 from pyomo_ident.transcription.tape import Symbol, Tape, record
@@ -80,7 +81,11 @@ def read_program(block: Block, parameters: Sequence[Any] = ()) -> tuple[Program,
     roles = {id(member): Symbol("parameter", number) for number, member in enumerate(parameters)}
     quantities = Quantities(roles)
     sense = -1.0 if objective is not None and objective.sense == maximize else 1.0
-    rows = [(objective, 0.0 if objective is None else objective.expr, sense)]
+    cost = 0.0 if objective is None else objective.expr
+    for term in block.component_objects(Expression, active=True):
+        if term.local_name == GREY_BOX_OBJECTIVE:  # Which is always minimised.
+            cost = cost + sense * term
+    rows = [("The objective" if objective is None else objective, cost, sense)]
     limits = []
     for constraint in constraints:
         body, *sides = _sides(constraint, bool(parameters))

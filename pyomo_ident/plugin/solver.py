@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,14 @@ from pyomo.core.base.block import BlockData
 from pyomo.opt import OptSolver, SolverResults
 
 from ident_solvers.ipopt import backend
+from ident_solvers.ipopt_options import typed
 from pyomo_ident.errors import ModelError, OptionError, require_choice
 from pyomo_ident.plugin.program import Components, read_program
 from pyomo_ident.plugin.results import load, pyomo_results
 from pyomo_ident.plugin.scaled_nlp import solve_program
-from pyomo_ident.problem.declarations import require_positive
+from pyomo_ident.problem.declarations import is_number, require_positive
 from pyomo_ident.problem.problem import checked_options
+from pyomo_ident.problem.rewriting import rewrite_as_equations
 
 _ABOUT_FILES = (
     *("keepfiles", "symbolic_solver_labels", "file_determinism", "export_nonlinear_variables"),
@@ -87,8 +89,10 @@ class IdentIpopt(OptSolver):
             settings["nlp_scaling_method"] = "none"
 
         started = time.perf_counter()
-        program, components = read_program(model)
-        scales = components.scales(by_user or self.config.writer_config.get("scale_model", False))
+        scaled = by_user or self.config.writer_config.get("scale_model", False)
+        with rewrite_as_equations(model):
+            program, components = read_program(model)
+            scales = components.scales(scaled)
         warm = settings.get("warm_start_init_point") == "yes"
         duals = _starting_duals(model, components, program.sense) if warm else None
         with _logging(tee, logfile):
@@ -104,7 +108,7 @@ class IdentIpopt(OptSolver):
 def _ipopt_options(given: Mapping[str, Any], logs: bool, timelimit: float | None) -> dict[str, Any]:
     """Return the options as IPOPT's library takes them. Its executable takes them all as text."""
     options = {
-        str(name).removeprefix("OF_"): _typed(str(name), each)
+        str(name).removeprefix("OF_"): _typed(str(name).removeprefix("OF_"), each)
         for name, each in given.items()
         if name not in _ABOUT_AMPL and each is not None
     }
@@ -124,11 +128,7 @@ def _typed(name: str, given: Any) -> Any:
         given = given.item()
     if isinstance(given, Path):
         return str(given)
-    if isinstance(given, str) and "file" not in name:
-        with suppress(ValueError):
-            given = int(given) if given.lstrip("-").isdigit() else float(given)
-    counts = name.endswith(("_iter", "_level")) and isinstance(given, float) and given.is_integer()
-    return int(given) if counts else given
+    return typed(name, given) if isinstance(given, str) or is_number(given) else given
 
 
 def _starting_duals(

@@ -1,15 +1,23 @@
 """IPOPT on a sparse NLP: through cyipopt where it imports, otherwise the copy inside CasADi."""
 
-from collections.abc import Callable, Mapping
-from contextlib import redirect_stderr, redirect_stdout
+from collections.abc import Callable
+from contextlib import closing, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
+from functools import lru_cache
 from io import StringIO
 from typing import Any, Protocol
 
 import casadi as ca
 import numpy as np
 
-Options = Mapping[str, str | int | float]
+from ident_solvers import deadline
+from ident_solvers.ipopt_options import (
+    InvalidOptionError,
+    Options,
+    for_this_build,
+    options_file,
+    typed,
+)
 
 STATUSES = {
     0: "Solve_Succeeded",
@@ -29,10 +37,6 @@ STATUSES = {
     -12: "Invalid_Option",
     -13: "Invalid_Number_Detected",
 }
-
-
-class InvalidOptionError(ValueError):
-    """IPOPT does not know an option, or does not accept its value."""
 
 
 class Nlp(Protocol):
@@ -86,19 +90,86 @@ def solve_nlp(
     multipliers: np.ndarray | None = None,
     bound_multipliers: np.ndarray | None = None,
 ) -> NlpSolution:
-    """Run IPOPT, silent unless ``print_level`` is set. Multipliers make the start a warm one."""
+    """Run IPOPT, silent unless ``print_level`` is set. Multipliers make the start a warm one.
+
+    As in IPOPT itself, an ipopt.opt in the working folder overrides `options`. It stops at the
+    `deadline`, with the status ``Maximum_WallTime_Exceeded``.
+    """
     warm = {} if multipliers is None else {"warm_start_init_point": "yes"}
-    options = {"print_level": 0, "sb": "yes", **warm, **options}
-    if multipliers is None:
-        multipliers = np.zeros(len(nlp.constraint_bounds[0]))
-    if bound_multipliers is None:
-        bound_multipliers = np.zeros(len(start))
+    path, from_file = options_file(options)
+    given = {**warm, **options, **from_file}
+    settings = for_this_build({name: typed(name, given[name]) for name in given}, _runs)
+    limit = settings.get("max_wall_time", np.inf)
+    if not isinstance(limit, str) and deadline.remaining() < limit:
+        settings["max_wall_time"] = max(deadline.remaining(), 1e-6)
+    try:
+        return _run(nlp, start, settings, multipliers, bound_multipliers)
+    except InvalidOptionError:
+        wrong = [name for name, value in settings.items() if not _runs({name: value})] or [*given]
+        source = {name: f" in {path}" * (name in from_file) for name in wrong}
+        words = ", ".join(f"{n} = {given.get(n, settings.get(n))!r}{source[n]}" for n in wrong)
+        raise InvalidOptionError(f"IPOPT does not accept {words}") from None
+
+
+def _run(
+    nlp: Nlp,
+    start: np.ndarray,
+    options: Options,
+    duals: np.ndarray | None = None,
+    bound_duals: np.ndarray | None = None,
+) -> NlpSolution:
     run = _run_cyipopt if backend() == "cyipopt" else _run_casadi
     with np.errstate(all="ignore"):  # IPOPT shortens a step that ends in NaN.
-        solution = run(nlp, start, options, multipliers, bound_multipliers)
+        solution = run(
+            nlp,
+            start,
+            {"print_level": 0, "sb": "yes", **options, "option_file_name": ""},
+            np.zeros(len(nlp.constraint_bounds[0])) if duals is None else duals,
+            np.zeros(len(start)) if bound_duals is None else bound_duals,
+        )
     if solution.status == "Invalid_Option":
-        raise InvalidOptionError(f"IPOPT cannot run with the options {dict(options)}")
+        raise InvalidOptionError
     return solution
+
+
+class _Parabola:
+    """Implements `Nlp`, to try options on."""
+
+    bounds, constraint_bounds = (np.array([-1.0]), np.array([1.0])), (np.empty(0), np.empty(0))
+
+    def objective(self, x: np.ndarray) -> float:
+        return float(x @ x)
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return 2 * x
+
+    def constraints(self, x: np.ndarray) -> np.ndarray:
+        return np.empty(0)
+
+    jacobian = constraints
+
+    def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.empty(0, int), np.empty(0, int)
+
+    def hessian(self, x: np.ndarray, multipliers: np.ndarray, weight: float) -> np.ndarray:
+        return np.array([2 * weight])
+
+    def hessianstructure(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(1, int), np.zeros(1, int)
+
+
+def _runs(options: Options) -> bool:
+    return _runs_with(backend(), *options.items())
+
+
+@lru_cache(maxsize=256)
+def _runs_with(_backend: str, *options: tuple[str, Any]) -> bool:
+    try:
+        with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
+            _run(_Parabola(), np.zeros(1), dict(options))
+    except InvalidOptionError:
+        return False
+    return True
 
 
 def _run_cyipopt(
@@ -110,25 +181,18 @@ def _run_cyipopt(
     problem = cyipopt.Problem(
         len(start), len(duals), callbacks, *nlp.bounds, *nlp.constraint_bounds
     )
-    for name, value in options.items():
+    with closing(problem):  # Which also completes its output_file.
         try:
-            problem.add_option(name, _as_registered(name, value))
-        except TypeError:
-            raise InvalidOptionError(f"IPOPT does not accept {name} = {value!r}") from None
-    x, info = problem.solve(
-        start, lagrange=duals, zl=np.maximum(-bound_duals, 0), zu=np.maximum(bound_duals, 0)
-    )
+            for name, value in options.items():
+                problem.add_option(name, value)
+        except (TypeError, OverflowError):
+            raise InvalidOptionError from None
+        x, info = problem.solve(
+            start, lagrange=duals, zl=np.maximum(-bound_duals, 0), zu=np.maximum(bound_duals, 0)
+        )
     status = STATUSES.get(info["status"], "Internal_Error")
     bound_duals = info["mult_x_U"] - info["mult_x_L"]
     return NlpSolution(x, info["obj_val"], info["mult_g"], bound_duals, status, callbacks.count)
-
-
-def _as_registered(name: str, value: str | int | float) -> str | int | float:
-    """Give a whole number as a float to the options that are real: cyipopt tells them apart."""
-    words = name.split("_")
-    real = {"tol", "time", "factor", "push", "frac", "gradient", "pivtol", "mu", "val", "inf"}
-    counts = words[-1] in ("steps", "iters")
-    return float(value) if isinstance(value, int) and real & set(words) and not counts else value
 
 
 class _Callbacks:
@@ -207,7 +271,7 @@ def _run_casadi(
         with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
             solver = ca.nlpsol("nlp", "ipopt", problem, settings | derivatives)
     except RuntimeError as error:
-        raise InvalidOptionError(f"IPOPT does not accept the options {dict(options)}") from error
+        raise InvalidOptionError from error
     (lbx, ubx), (lbg, ubg) = nlp.bounds, nlp.constraint_bounds
     found = solver(x0=start, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg, lam_g0=duals, lam_x0=bound_duals)
     x, duals, bound_duals = (found[name].full().ravel() for name in ("x", "lam_g", "lam_x"))
