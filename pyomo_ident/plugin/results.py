@@ -74,7 +74,7 @@ def _add_solution(
             entry["ipopt_zU_out"] = -sense * max(z, 0.0)
         symbols.addSymbol(variable, f"v{number}")
     for number, constraint in enumerate(components.constraints):
-        if constraint.parent_block() is None:  # It stood in for a grey box or a table.
+        if constraint is None:
             continue
         solution.constraint[f"c{number}"] = {"Dual": -sense * float(found.multipliers[number])}
         symbols.addSymbol(constraint, f"c{number}")

@@ -90,11 +90,16 @@ class IdentIpopt(OptSolver):
 
         started = time.perf_counter()
         scaled = by_user or self.config.writer_config.get("scale_model", False)
+        warm = settings.get("warm_start_init_point") == "yes"
         with rewrite_as_equations(model):
             program, components = read_program(model)
             scales = components.scales(scaled)
-        warm = settings.get("warm_start_init_point") == "yes"
-        duals = _starting_duals(model, components, program.sense) if warm else None
+            duals = _starting_duals(model, components, program.sense) if warm else None
+            owners = [each.parent_component() for each in components.constraints]
+        # Those that stood in for a grey box or a table are gone, and get no dual.
+        kept = zip(components.constraints, owners, strict=True)
+        constraints = [None if owner.parent_block() is None else each for each, owner in kept]
+        components = components._replace(constraints=constraints)
         with _logging(tee, logfile):
             found = solve_program(
                 program, np.empty(0), components.values(), scales, settings, duals
