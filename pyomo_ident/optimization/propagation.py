@@ -12,7 +12,7 @@ from pyomo_ident.optimization.design import Design
 from pyomo_ident.optimization.parameter_error import ParameterError
 from pyomo_ident.optimization.post_optimal import Limits, Solved
 from pyomo_ident.plugin.program import Scales
-from pyomo_ident.transcription.sheet import bound_name
+from pyomo_ident.transcription.bounds import bound_name
 
 _AGREEMENT = 0.05
 _NEGLIGIBLE = 1e-6  # Of a quantity's size.

@@ -1,106 +1,107 @@
-"""A private copy of a model whose rules build on the copy.
+"""A private copy of a model, whose rules build on the copy and mean what they mean now.
 
-Pyomo's `clone` shares rule functions with the original. A rule that reaches the model through a
-closure or a global, not through its first argument, would read and extend the user's model
-when it is called at a new time point.
+Pyomo's `clone` shares rule functions with the original. A rule that reaches the model other than
+through its first argument would read and extend the user's model when it is called at a new point,
+and one that reads a Python variable would follow its later changes.
 """
 
-from collections.abc import Iterator
 from functools import partial
-from types import CellType, CodeType, FunctionType
+from types import FunctionType, MethodType
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Block, TransformationFactory, Var
+from pyomo.core import Block, ComponentUID, TransformationFactory, Var
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.core.base.initializer import InitializerBase
+from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
+from pyomo.dae import ContinuousSet
 from pyomo.network import Arc
 
-_LARGEST_CONTAINER = 10_000  # Anything longer is a table of numbers, not of components.
+from pyomo_ident.problem.rewriting import rewrite_as_equations
+from pyomo_ident.problem.snapshot import Snapshot
+
+_CODE = ("_fcn", "_grad", "_hess", "_fgh", "_expr")
+_BLOCKS_OWN = frozenset(vars(Block(concrete=True)))
 
 
 def private_copy(model: Block) -> Block:
-    """Clone `model`, and point the clone's rules at the clone."""
-    memo: dict[Any, Any] = {}
+    """Clone `model`, and give the clone a snapshot of its rules."""
     with PauseGC():
-        copy = model.clone(memo)
-    rebinder = _Rebinder(memo)
-    for member in list(memo.values()):
-        if isinstance(member, InitializerBase) and hasattr(member, "_fcn"):
-            member._fcn = rebinder.rebound(member._fcn)
-        elif isinstance(member, Var) and member.is_indexed():
-            # What Pyomo.DAE keeps on a variable: weak references, and a function of it.
-            if hasattr(member, "_derivative"):
-                member._derivative = {}
-            if hasattr(member, "_expr"):
-                member._expr = rebinder.rebound(member._expr)
+        copy, memo = _cloned(model, [])
+        # Quantities of other models stand in its expressions, and may change later too.
+        borrowed = (each for key, each in memo.items() if id(each) == key)
+        lenders = {id(m := e.model()): m for e in borrowed if isinstance(e, ParamData | VarData)}
+        if lenders:
+            copy, memo = _cloned(model, list(lenders.values()))
+            vars(copy)["_lenders"] = [memo[key] for key in lenders]
+        _take_snapshot(copy, memo)
     return copy
 
 
 def connected_copy(model: Block) -> Block:
-    """Return a private copy in which the Arcs have become equations."""
+    """Return a private copy in which Arcs, tables and grey boxes have become equations."""
     copy = private_copy(model)
+    rewrite_as_equations(copy)
     if any(True for _ in copy.component_data_objects(Arc, active=True)):
         TransformationFactory("network.expand_arcs").apply_to(copy)
     return copy
 
 
-class _Rebinder:
-    """Copies functions and containers, as far as they lead to a cloned object."""
-
-    def __init__(self, memo: dict[Any, Any]) -> None:
-        self._memo = memo
-        self._seen: dict[int, tuple[Any, Any]] = {}
-
-    def rebound(self, value: Any) -> Any:
-        if id(value) in self._memo:
-            return self._memo[id(value)]
-        if id(value) not in self._seen:
-            self._seen[id(value)] = (value, value)  # Ends the search in a recursive function.
-            self._seen[id(value)] = (value, self._copy(value))
-        return self._seen[id(value)][1]
-
-    def _copy(self, value: Any) -> Any:
-        if isinstance(value, FunctionType):
-            return self._function(value)
-        if isinstance(value, partial):
-            parts = (value.func, value.args, value.keywords)
-            function, arguments, keywords = self.rebound(parts)
-            return partial(function, *arguments, **keywords)
-        if type(value) in (list, tuple, dict) and len(value) <= _LARGEST_CONTAINER:
-            old = list(value.values() if isinstance(value, dict) else value)
-            new = [self.rebound(member) for member in old]
-            if any(a is not b for a, b in zip(old, new, strict=True)):
-                keyed = isinstance(value, dict)
-                return dict(zip(value, new, strict=True)) if keyed else type(value)(new)
-        elif getattr(type(value), "is_expression_type", None) and value.is_expression_type():
-            arguments = tuple(value.args)
-            if (copies := self.rebound(arguments)) is not arguments:
-                return value.create_node_with_local_data(list(copies))
-        return value
-
-    def _function(self, function: FunctionType) -> FunctionType:
-        scope = function.__globals__
-        in_pyomo = str(scope.get("__name__")).partition(".")[0] == "pyomo"
-        named = {} if in_pyomo else {n: scope[n] for n in _names(function.__code__) if n in scope}
-        cells = function.__closure__ or ()
-        contents = {place: cell.cell_contents for place, cell in enumerate(cells) if _filled(cell)}
-        old = (named, contents, function.__defaults__, function.__kwdefaults__)
-        new = self.rebound(old)
-        if new is old:
-            return function
-        closure = tuple(CellType(new[1][i]) if i in contents else c for i, c in enumerate(cells))
-        scope = scope if new[0] is named else scope | new[0]
-        copy = FunctionType(function.__code__, scope, function.__name__, new[2], closure)
-        copy.__kwdefaults__ = new[3]
-        return copy
+def _cloned(model: Block, lenders: list[Block]) -> tuple[Block, dict[Any, Any]]:
+    memo: dict[Any, Any] = {}
+    for lender in lenders:
+        lender.clone(memo)
+        memo = {key: each for key, each in memo.items() if id(each) != key}
+    # Pyomo would copy a method's whole object, and drop the rule if that holds a file or a lock.
+    for component in model.component_objects():
+        rule = getattr(vars(component).get("_rule"), "_fcn", None)
+        if isinstance(rule, MethodType | partial) and not isinstance(_inner(rule), InitializerBase):
+            memo[id(rule)] = rule
+    return model.clone(memo), memo
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)
+def _inner(rule: Any) -> Any:
+    return _inner(rule.func) if isinstance(rule, partial) else rule
 
 
-def _filled(cell: CellType) -> bool:
-    return cell != CellType()
+def _take_snapshot(copy: Block, memo: dict[Any, Any]) -> None:
+    holders = (InitializerBase, BlockData, Var, PythonCallbackFunction)
+    members = [each for key, each in memo.items() if isinstance(each, holders) and id(each) != key]
+    code = [
+        (member, name, function)
+        for member in members
+        if not isinstance(member, BlockData)
+        for name in _CODE
+        if isinstance(function := getattr(member, name, None), FunctionType | MethodType | partial)
+    ]
+    snapshot = Snapshot(memo, [_inner(each) for *_, each in code], partial(_namesake, copy))
+    for member, name, function in code:
+        setattr(member, name, snapshot(function))
+    for member in members:
+        if isinstance(member, BlockData) and member.ctype is Block:
+            # Rules may call a function that is kept on the model.
+            attributes = vars(member)
+            for name in attributes.keys() - _BLOCKS_OWN:
+                if not isinstance(attributes[name], ComponentBase):
+                    attributes[name] = snapshot(attributes[name])
+        elif isinstance(member, Var) and hasattr(member, "_derivative"):
+            member._derivative = {}  # Weak references to the original's.
+    snapshot.finish()
+
+
+def _namesake(copy: Block, component: Any) -> Any:
+    """Return our component of the same name, if this one's model is of the same make.
+
+    The rules of a user's own clone, or of an abstract model's instance, still name the original.
+    """
+    other = component.model()
+    domains = [
+        [each.name for each in model.component_objects(ContinuousSet)] for model in (copy, other)
+    ]
+    if domains[0] != domains[1] or not domains[0]:
+        return component
+    found = copy if component is other else ComponentUID(component).find_component_on(copy)
+    return component if found is None else found

@@ -1,5 +1,6 @@
 """A problem as the rest of the package sees it: checked, resolved and independent of the user."""
 
+import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,6 +12,7 @@ from pyomo.core.expr.numvalue import NumericValue
 from pyomo.dae import ContinuousSet
 
 from pyomo_ident.errors import DataError, ModelError, listing, suggestion
+from pyomo_ident.parallel.worker import pack
 from pyomo_ident.problem.components import Address
 from pyomo_ident.problem.declarations import Mesh
 from pyomo_ident.problem.measurements import Measurements, every_cell
@@ -38,6 +40,14 @@ class Specification:
     """Each experiment's own model by its label, if they have their own. `model` is the first."""
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
     """What later stages derive from the specification alone, such as its transcription."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The snapshots of the rules cannot be imported by name, as plain pickle would have it.
+        return vars(self) | {"model": pack((self.model, self.models)), "models": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        model, models = pickle.loads(state["model"])
+        vars(self).update(state, model=model, models=models)
 
     def for_prediction(
         self, data: Any = None, outputs: Mapping[str, Any] | None = None

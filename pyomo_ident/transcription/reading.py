@@ -4,12 +4,25 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from pyomo import core
 from pyomo.core import Block, Constraint, value
+from pyomo.core.base.param import ParamData
 from pyomo.core.base.units_container import _PyomoUnit
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.numvalue import NumericConstant
+from pyomo.dae import ContinuousSet, DerivativeVar, Integral
+from pyomo.network import Port
 
 from pyomo_ident.errors import ModelError
 from pyomo_ident.transcription.tape import Leaf, Resolver, Symbol, Tape, record
 
+_KNOWN = {
+    *(core.Var, core.Param, core.Expression, core.Constraint, core.Block, core.ExternalFunction),
+    *(ContinuousSet, DerivativeVar, Integral),
+    # These add no equation.
+    *(core.Set, core.RangeSet, core.SetOf, core.Objective, core.Suffix, core.BooleanVar, Port),
+    *(core.BuildAction, core.BuildCheck),
+}
 _DISCRETE = {"Disjunct", "Disjunction", "LogicalConstraint", "SOSConstraint", "Complementarity"}
 
 
@@ -20,15 +33,30 @@ class Relations(NamedTuple):
     limits: list[Tape]
 
 
-def active_constraints(model: Block) -> Iterator[Any]:
-    """Yield the model's constraints, after checking that it has no discrete ones."""
+def require_known_components(model: Block) -> None:
+    """Refuse an active component of any type that we neither translate nor know to be harmless."""
     for component in model.component_objects(active=True):
         kind = component.ctype.__name__
-        if kind in _DISCRETE and any(member.active for member in component.values()):
+        if component.ctype in _KNOWN or component.is_reference():
+            continue
+        members = component.values() if hasattr(component, "values") else [component]
+        if not any(getattr(member, "active", True) for member in members):
+            continue
+        if kind in _DISCRETE:
             raise ModelError(
                 f"{component.name} is a {kind}, and the model must be continuous. Fix the choice "
                 "that it makes, and deactivate it."
             )
+        mend = "Apply network.expand_arcs" if kind == "Arc" else "Transform it to Constraints"
+        raise ModelError(
+            f"{component.name} is of type {kind}, which is not supported: any equations that it "
+            f"stands for would be left out. {mend}, or deactivate it."
+        )
+
+
+def active_constraints(model: Block) -> Iterator[Any]:
+    """Yield the model's constraints, after checking that they are all that it has."""
+    require_known_components(model)
     yield from model.component_data_objects(Constraint, active=True)
 
 
@@ -57,6 +85,11 @@ def given_value(leaf: Any) -> float:
     """Return the value of a Param, a fixed Var or a unit."""
     if isinstance(leaf, _PyomoUnit):
         return 1.0
+    if not isinstance(leaf, ParamData | VarData | NumericConstant):
+        raise ModelError(
+            f"The model's expressions contain {leaf!s:.60}, of type {type(leaf).__name__}, which "
+            "is not supported. Use a Var, a Param or an Expression."
+        )
     number = value(leaf, exception=False)
     if number is None:
         raise ModelError(f"{leaf.name} has no value. Give it one, or map a column to it in inputs.")
@@ -101,7 +134,10 @@ def guess_of(variable: Any) -> float:
     """Return a Var's value, or failing that a number at which few formulas are undefined."""
     if variable.value is not None:
         return float(variable.value)
-    lower, upper = bounds_of(variable)
+    try:
+        lower, upper = bounds_of(variable)
+    except ValueError:  # A bound is an input, which has no value of its own.
+        return 1.0
     if lower < 1 < upper:
         return 1.0
     if math.isfinite(upper - lower):

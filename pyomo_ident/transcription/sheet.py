@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ident_solvers.mapped import Kernel, SparseFunction, Term
+from pyomo_ident.transcription.bounds import Bounds
 from pyomo_ident.transcription.kernels import Step, kernel_of
 from pyomo_ident.transcription.system import System, Unknowns, require_size
 from pyomo_ident.transcription.tape import Leaf, Symbol, Tape
@@ -75,7 +76,7 @@ class Unknown(NamedTuple):
     symbol: Symbol
     name: str
     guess: Leaf
-    bounds: tuple[float, float]
+    bounds: Bounds
     family: int
     time: float = 0.0
     stage: int = 0
@@ -98,15 +99,17 @@ class Sheet:
         columns = {Symbol("parameter", number): number for number in range(parameter_count)}
         columns |= {each.symbol: parameter_count + i for i, each in enumerate(unknowns)}
         numbers = {symbol: number for number, symbol in enumerate(inputs)}
+        bounds = [tape for each in unknowns for tape in each.bounds.limits(each.symbol, each.name)]
+        self.limit_names = [tape.name for tape in (*limits, *bounds)]
+        # A bound that follows only the inputs is a number in each copy, and guides the solver.
         sides = [
-            (each, sign, bound)
-            for each in unknowns
-            for sign, bound in zip((1, -1), each.bounds, strict=True)
-            if np.isfinite(bound)
+            (number, sign, tape)
+            for number, each in enumerate(unknowns)
+            for sign, tape in each.bounds.formulas
+            if not tape.variables
         ]
-        self.limit_names = [tape.name for tape in limits]
-        self.limit_names += [bound_name(each.name, sign) for each, sign, _ in sides]
-        bounds = [bound_tape(each.symbol, sign, bound) for each, sign, bound in sides]
+        self._sides = [side[:2] for side in sides]
+        self._input_bounds = Template([side[2] for side in sides], columns, numbers)
         self.templates = {
             "equations": Template(equations, columns, numbers),
             "outputs": Template(outputs, columns, numbers),
@@ -115,8 +118,8 @@ class Sheet:
         }
         self.used_inputs = inputs_in([*equations, *outputs, *limits]) if inputs else set()
         self.size = len(unknowns)
-        self.lower, self.upper = (
-            np.array([each.bounds for each in unknowns], float).reshape(-1, 2).T
+        self._lower, self._upper = (
+            np.array([each.bounds[:2] for each in unknowns], float).reshape(-1, 2).T
         )
         self.families = np.array([each.family for each in unknowns], int)
         self.times = np.array([each.time for each in unknowns], float)
@@ -126,22 +129,24 @@ class Sheet:
         self.states = np.array(states, int)
         self.rates = (self.states != self.families) / (duration or np.inf)
 
+    def bounds(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lower and upper bounds of the unknowns, with a row for each row of inputs."""
+        copies, count = len(inputs), len(self._sides)
+        lower, upper = np.tile(self._lower, (copies, 1)), np.tile(self._upper, (copies, 1))
+        if count:
+            terms = self._input_bounds.terms(np.empty((copies, 0), int), inputs, 0)
+            values = SparseFunction((copies * count, 1), terms)(np.zeros(1)).reshape(copies, count)
+            for (number, sign), column in zip(self._sides, values.T, strict=True):
+                side, tighter = (lower, np.fmax) if sign > 0 else (upper, np.fmin)
+                side[:, number] = tighter(side[:, number], column)
+        return lower, upper
+
 
 def inputs_in(tapes: Iterable[Tape]) -> set[int]:
     """Return the numbers of the data's inputs that some tapes read, at whatever time."""
     keys: set[Any] = {leaf.key for tape in tapes for leaf in tape.data if isinstance(leaf, Symbol)}
     parts = (part for key in keys for part in (key if isinstance(key, tuple) else (key,)))
     return {part for part in parts if isinstance(part, int)}
-
-
-def bound_name(variable: str, sign: int) -> str:
-    return f"the {'lower' if sign > 0 else 'upper'} bound of {variable}"
-
-
-def bound_tape(symbol: Symbol, sign: int, bound: float, source: str = "") -> Tape:
-    """Return the tape of ``sign * (symbol - bound)``."""
-    steps = (("variable", 0), ("datum", 0), ("multiply", 0, 1), ("datum", 1), ("sum", 2, 3))
-    return Tape(steps, (symbol,), (float(sign), -sign * float(bound)), source)
 
 
 class Copies(NamedTuple):
@@ -192,13 +197,15 @@ def assemble(
     blocks = np.repeat(np.arange(len(sizes)), sizes)
     outputs, rates = function("outputs"), tiled("rates")
     slopes = (tiled("states"), rates) if rates.any() else None
+    bounds = [group.sheet.bounds(group.inputs) for group in groups]
+    lower, upper = (np.concatenate([each[side].ravel() for each in bounds]) for side in (0, 1))
     system = System(
         function("equations"),
         outputs,
         sparse.eye_array(outputs.shape[0], format="csr") if pick is None else pick,
         function("limits"),
         LimitNames([(group.sheet.limit_names, len(group.slots)) for group in groups]),
-        Unknowns(blocks, tiled("families"), tiled("lower"), tiled("upper"), slopes=slopes),
+        Unknowns(blocks, tiled("families"), lower, upper, slopes=slopes),
     )
     used = set().union(*(group.sheet.used_inputs for group in groups))
     return Assembly(system, function("guess"), tiled("times"), tiled("stages"), used)

@@ -237,7 +237,7 @@ class _Recorder:
             return self.add("constant power", operands[0], operands[1])
         elif name == "function":
             name = node.getname()
-            if name not in OPERATIONS:
+            if name not in OPERATIONS or _package_of(node._fcn) not in _STANDARD:
                 raise self._unsupported(f"the function {name}")
         elif name == "compare":
             steps = [self.as_step(operand) for operand in operands]
@@ -264,6 +264,10 @@ class _Recorder:
         return ModelError(f"{_name(self._source)} is not supported: it contains {what}.")
 
 
+def _package_of(function: Any) -> str:
+    return str(getattr(function, "__module__", None)).partition(".")[0]
+
+
 def _folded(node: Any, operands: list[float | int]) -> float:
     try:
         if node.is_logical_type() and not node.is_expression_type(nodes.ExpressionType.RELATIONAL):
@@ -273,6 +277,7 @@ def _folded(node: Any, operands: list[float | int]) -> float:
         return math.nan  # It may stand in a branch that is never taken.
 
 
+_STANDARD = ("math", "builtins", "pyomo")
 _NODES = (
     (nodes.SumExpression, "sum"),
     (nodes.ProductExpression, "multiply"),
@@ -298,4 +303,7 @@ _NODES = (
 def _operation_of(node_type: Any) -> str | None:
     if hasattr(node_type, "set_value") and hasattr(node_type, "expr"):
         return "named"
+    # A subclass from elsewhere may compute anything.
+    if _package_of(node_type._apply_operation) != "pyomo":
+        return None
     return next((name for base, name in _NODES if issubclass(node_type, base)), None)

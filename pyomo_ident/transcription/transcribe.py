@@ -8,6 +8,7 @@ from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.general.layouts import DynamicLayout, SteadyLayout
 from pyomo_ident.transcription.general.parmest_layout import ParmestLayout
 from pyomo_ident.transcription.general.route import GeneralRoute
+from pyomo_ident.transcription.reading import require_known_components
 from pyomo_ident.transcription.route import Route
 from pyomo_ident.transcription.stencil.clock import NotAStencilError
 from pyomo_ident.transcription.stencil.dae import build_stencil
@@ -21,6 +22,7 @@ from pyomo_ident.transcription.timeline import Timeline, is_discretised, open_do
 def transcribe(spec: Specification) -> Route:
     """Return the problem's route, which is built once and then kept with the problem."""
     if "route" not in spec.cache:
+        require_known_components(spec.model)
         build = _separate if spec.models else _steady if spec.time is None else _dynamic
         spec.cache["route"] = route = build(spec)
         route.notes += _on_idle_inputs(spec, route)

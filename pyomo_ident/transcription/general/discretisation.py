@@ -15,9 +15,10 @@ from ident_solvers.radau import differentiation_matrix, radau_points
 from pyomo_ident.errors import IdentError, ModelError
 from pyomo_ident.problem.cloning import private_copy
 from pyomo_ident.problem.specification import Specification
+from pyomo_ident.transcription.axis import as_tuple
+from pyomo_ident.transcription.bounds import bounds_in
 from pyomo_ident.transcription.reading import (
     active_constraints,
-    bounds_of,
     guess_of,
     is_given,
     relations,
@@ -26,7 +27,7 @@ from pyomo_ident.transcription.sheet import Sheet, Unknown
 from pyomo_ident.transcription.structure import determining
 from pyomo_ident.transcription.tape import Leaf, Symbol, Tape, record, slope_residual
 from pyomo_ident.transcription.time_profiles import Series, follow_rules, held_series
-from pyomo_ident.transcription.timeline import Family, Timeline, as_tuple, open_domains
+from pyomo_ident.transcription.timeline import Family, Timeline, open_domains
 
 
 class Translation(NamedTuple):
@@ -205,7 +206,7 @@ class Translator:
                 symbol,
                 str(family),
                 guess,
-                bounds_of(variable),
+                bounds_in(variable, self._resolve),
                 self._families.setdefault(family, len(self._families)),
                 time,
                 stage,

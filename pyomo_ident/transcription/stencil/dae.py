@@ -11,8 +11,9 @@ import numpy as np
 
 from ident_solvers.mapped import Kernel
 from pyomo_ident.problem.specification import Specification
-from pyomo_ident.transcription.reading import bounds_of, guess_of
-from pyomo_ident.transcription.sheet import Sheet, Unknown, bound_name, bound_tape, inputs_in
+from pyomo_ident.transcription.bounds import Bounds, bounds_in
+from pyomo_ident.transcription.reading import guess_of
+from pyomo_ident.transcription.sheet import Sheet, Unknown, inputs_in
 from pyomo_ident.transcription.stencil.clock import NotAStencilError
 from pyomo_ident.transcription.stencil.elimination import eliminate
 from pyomo_ident.transcription.stencil.tracing import Regime, Tracer
@@ -114,8 +115,7 @@ def build_stencil(spec: Specification, tracer: Tracer, end: float) -> Stencil:
         [symbols.unknowns],
         [reduced.unknowns],
     )
-    algebraic = [tracer.members[_family(unknowns[number])] for number in reduced.kept]
-    first = [timeline.at(member, tracer.start) for member in algebraic]
+    algebraic = [_guess_and_bounds(tracer, regimes, unknowns[number]) for number in reduced.kept]
     state_numbers = {symbols(state).element_hash(): n for n, state in enumerate(states.values())}
     return Stencil(
         dynamics=Kernel(variables, data, ca.vertcat(slopes, reduced.residuals)),
@@ -126,7 +126,7 @@ def build_stencil(spec: Specification, tracer: Tracer, end: float) -> Stencil:
         initial=initial,
         state_count=max(len(states), 1),
         static_count=len(statics),
-        algebraics=np.array([[guess_of(v), *bounds_of(v)] for v in first]).reshape(-1, 3).T,
+        algebraics=np.array(algebraic).reshape(-1, 3).T,
         measured_states=[
             state_numbers.get(y.element_hash(), -1) for y in ca.vertsplit(outputs_now)
         ],
@@ -155,7 +155,15 @@ def _regimes(tracer: Tracer, end: float) -> tuple[list[float], list[Regime]]:
 
 def _content(regime: Regime) -> Any:
     groups = [*(tapes for found in regime.constraints.values() for tapes in found), regime.outputs]
-    return tuple(tuple(tape.content for tape in tapes) for tapes in groups)
+    bounds = tuple(each.content for each in regime.bounds.values())
+    return tuple(tuple(tape.content for tape in tapes) for tapes in groups), bounds
+
+
+def _guess_and_bounds(tracer: Tracer, regimes: list[Regime], symbol: Symbol) -> list[float]:
+    """Return an unknown's guess, and the constant bounds that hold in every regime."""
+    first = tracer.timeline.at(tracer.members[_family(symbol)], tracer.start)
+    lower, upper, _ = zip(*(tracer.bounds(_family(symbol), each) for each in regimes), strict=True)
+    return [guess_of(first), min(lower), max(upper)]
 
 
 def _family(symbol: Symbol) -> Any:
@@ -197,12 +205,11 @@ def _limits(tracer: Tracer, regimes: list[Regime], unknowns: list[Symbol]) -> li
             for side, tape in enumerate(found.limits):
                 absent = [Tape.of(1.0, tape.name)] * len(regimes)
                 limits.setdefault((family, side), absent)[number] = tape
-    for symbol in unknowns:
-        bounds = bounds_of(tracer.members[_family(symbol)])
-        for sign, bound in zip((1, -1), bounds, strict=True):
-            if np.isfinite(bound):
-                name = bound_name(str(symbol.key), sign)
-                limits[symbol, sign] = [bound_tape(symbol, sign, bound, name)]
+        for symbol in unknowns:
+            bounds = tracer.bounds(_family(symbol), regime)
+            for kind, tape in bounds.limits_by_kind(symbol, str(symbol.key)):
+                absent = [Tape.of(1.0, tape.name)] * len(regimes)
+                limits.setdefault((symbol, kind), absent)[number] = tape
     return list(limits.values())
 
 
@@ -226,12 +233,11 @@ def _initial_sheet(
         equations, unknowns = determining(own + skipped, needed, quantities.name)
 
     copies = [Symbol("unknown", ("copy", number)) for number in range(len(definitions))]
-    described = [Unknown(s, "", 0.0, (-np.inf, np.inf), n) for n, s in enumerate(copies)]
+    described = [Unknown(s, "", 0.0, Bounds(), n) for n, s in enumerate(copies)]
     for symbol in unknowns:
         variable = quantities.variables[symbol]
-        described.append(
-            Unknown(symbol, variable.name, guess_of(variable), bounds_of(variable), len(described))
-        )
+        bounds = bounds_in(variable, tracer.at_start)
+        described.append(Unknown(symbol, variable.name, guess_of(variable), bounds, len(described)))
     defining = [tape.defining(copy) for tape, copy in zip(definitions, copies, strict=True)]
     numbers = range(len(spec.inputs))
     inputs = [Symbol("input", key) for key in (*numbers, *(("start", n) for n in numbers))]

@@ -4,16 +4,20 @@ import logging
 from collections.abc import Callable
 from io import StringIO
 from typing import Any, NamedTuple
+from zlib import crc32
 
 import numpy as np
 from pyomo.common.log import LoggingIntercept
-from pyomo.core import Block, Constraint, Expression, Param
+from pyomo.core import Block, Constraint, Expression, Param, Var
 from pyomo.core.base.constraint import ConstraintData
-from pyomo.dae import Integral
+from pyomo.dae import DerivativeVar, Integral
 
 from pyomo_ident.errors import IdentError
 from pyomo_ident.problem.cloning import private_copy
 from pyomo_ident.problem.specification import Specification
+from pyomo_ident.transcription.bounds import Bounds, bounds_in
+from pyomo_ident.transcription.extension import plain
+from pyomo_ident.transcription.fidelity import UnfaithfulRuleError, calls_code, is_skip
 from pyomo_ident.transcription.reading import Relations, active_constraints, is_given, relations
 from pyomo_ident.transcription.stencil.clock import Clock, NotAStencilError, Reading
 from pyomo_ident.transcription.tape import Leaf, Resolver, Symbol, Tape, record
@@ -22,6 +26,7 @@ from pyomo_ident.transcription.timeline import Family, Timeline, open_domains
 
 _PROBES = (0.6180339887498949, 0.2360679774997897)  # Irrational, so that no rule singles them out.
 _MOST_CHECKS = 8
+_SIZES = (1.0, 600.0)  # At the first alone, an Arrhenius term would vanish.
 
 
 class Regime(NamedTuple):
@@ -29,6 +34,8 @@ class Regime(NamedTuple):
 
     constraints: dict[Family, Relations]
     outputs: list[Tape]
+    bounds: dict[Family, Bounds]
+    """Of the variables whose bounds have a rule."""
 
 
 class Tracer:
@@ -53,6 +60,7 @@ class Tracer:
         own = list(timeline.time)[1:]
         self._checks = [other, *own[:: -max(len(own) // _MOST_CHECKS, 1)]]
         _guarded(lambda: timeline.extend([self._probe, other]))
+        self._bounded_by_rule = self._with_rules_for_bounds()
         self._outputs = [(address, address.find(timeline.model)) for address in spec.outputs]
         self._constraints: dict[float | None, dict[Family, Any]] = {}
         for constraint in active_constraints(timeline.model):
@@ -74,6 +82,23 @@ class Tracer:
             if built_in:
                 raise NotAStencilError(f"the Param {parameter.name} varies with time")
 
+    def _with_rules_for_bounds(self) -> list[Any]:
+        """Return the Vars that have one, after checking that the others' bounds never change."""
+        found = []
+        for component in self.timeline.components(Var, DerivativeVar):
+            if calls_code(component._rule_bounds):
+                found.append(component)
+            elif len(set(map(_plain_bounds, component.values()))) > 1:
+                for family, members in self.timeline.families([component]).items():
+                    later = (each for time, each in members.items() if time != self.start)
+                    if len(set(map(_plain_bounds, later))) > 1:
+                        raise NotAStencilError(f"{family} has other bounds at some times")
+        return found
+
+    def bounds(self, family: Family, regime: Regime) -> Bounds:
+        """Return the bounds of a family of unknowns."""
+        return regime.bounds.get(family) or bounds_in(self.members[family], self.at_start)
+
     def trace(self, time: float) -> Regime:
         """Return the model as it stands at `time`, and note the times its rules compare with."""
         return self._traced(time, self._resolver(time, self._probe))
@@ -87,11 +112,16 @@ class Tracer:
                     component[index].set_value(body)
         for component in timeline.components(Constraint):
             for index, body in self._called(component, component.rule, reading):
-                if not _is_skip(body):
-                    family = timeline.located(component, index)[0]
+                family = timeline.located(component, index)[0]
+                if not is_skip(body) and family not in timeline.switched_off:
                     constraint = _guarded(lambda: ConstraintData(body, component))  # noqa: B023
                     constraints[family] = relations([constraint], resolve, str(family))
-        return Regime(constraints, self._recorded_outputs(self._probe, resolve))
+        bounds = {
+            timeline.located(component, index)[0]: bounds_in(component[index], resolve, given)
+            for component in self._bounded_by_rule
+            for index, given in self._called(component, component._rule_bounds, reading)
+        }
+        return Regime(constraints, self._recorded_outputs(self._probe, resolve), bounds)
 
     def _called(self, component: Any, rule: Any, reading: Reading) -> list[tuple[Any, Any]]:
         timeline, position = self.timeline, self.timeline.position(component)
@@ -185,6 +215,10 @@ class Tracer:
                 pairs += zip(
                     traced.constraints[family], relations([constraint], resolve), strict=True
                 )
+            for family, members in self.timeline.families(self._bounded_by_rule).items():
+                both = (traced.bounds[family], bounds_in(members[time], resolve))
+                if not np.allclose(*(_numbers(each, time) for each in both), rtol=1e-9, atol=0):
+                    raise NotAStencilError(f"{family} has other bounds at time {time:g}")
             for mine, theirs in pairs:
                 if len(mine) != len(theirs) or not all(
                     map(_agree, mine, theirs, [time] * len(mine))
@@ -192,8 +226,8 @@ class Tracer:
                     raise NotAStencilError(f"{(mine or theirs)[0].name} differs at time {time:g}")
 
 
-def _is_skip(body: Any) -> bool:
-    return body is Constraint.Skip or body is Constraint.Feasible or body is True
+def _plain_bounds(variable: Any) -> tuple[Any, ...]:
+    return plain(variable._lb), plain(variable._ub), id(variable.domain)
 
 
 def _guarded(action: Callable[[], Any]) -> Any:
@@ -201,6 +235,8 @@ def _guarded(action: Callable[[], Any]) -> Any:
     try:
         with LoggingIntercept(StringIO(), "pyomo", logging.WARNING):
             return action()
+    except UnfaithfulRuleError as error:  # A model that is discretised can do without its rules.
+        raise NotAStencilError(str(error)) from None
     except (NotAStencilError, IdentError):
         raise
     except Exception as error:
@@ -208,15 +244,25 @@ def _guarded(action: Callable[[], Any]) -> Any:
         raise NotAStencilError(f"a rule cannot be traced ({reason:.80})") from error
 
 
-def _agree(traced: Tape, plain: Tape, time: float) -> bool:
-    if traced.content == plain.content:
+def _agree(traced: Tape, built: Tape, time: float) -> bool:
+    if traced.content == built.content:
         return True
-    generator, numbers = np.random.default_rng(0), dict[Symbol, float]()
+    first, second = ([_sampled(tape, time, size) for size in _SIZES] for tape in (traced, built))
+    return bool(np.allclose(first, second, rtol=1e-9, atol=1e-12, equal_nan=True))
+
+
+def _sampled(tape: Tape, time: float, size: float = 1.0) -> float:
+    """Evaluate a tape with a pseudo-random value for each symbol, the same in every tape."""
 
     def value_of(symbol: Symbol) -> float:
         if isinstance(symbol.key, tuple) and symbol.key[0] == "time":
             return symbol.key[1] * time + symbol.key[2]
-        return numbers.setdefault(symbol, generator.uniform(0.3, 0.9))
+        return size * (0.3 + 0.6 * crc32(repr(symbol).encode()) / 2**32)
 
-    first, second = (float(tape.evaluated(value_of)) for tape in (traced, plain))
-    return bool(np.isclose(first, second, rtol=1e-9, atol=1e-12, equal_nan=True))
+    return float(tape.evaluated(value_of))
+
+
+def _numbers(bounds: Bounds, time: float) -> tuple[float, float]:
+    sampled = [(sign, _sampled(tape, time)) for sign, tape in bounds.formulas]
+    lower = max([bounds.lower, *(number for sign, number in sampled if sign > 0)])
+    return lower, min([bounds.upper, *(number for sign, number in sampled if sign < 0)])

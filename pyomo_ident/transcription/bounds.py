@@ -1,0 +1,61 @@
+"""The bounds of a Var, which may be formulas in parameters, inputs and time."""
+
+import math
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple
+
+from pyomo.common.numeric_types import native_types
+
+from pyomo_ident.transcription.tape import Resolver, Symbol, Tape, record
+
+
+class Bounds(NamedTuple):
+    """The constant bounds, and the others, each with the sign 1 if it is a lower one or else -1."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+    formulas: tuple[tuple[int, Tape], ...] = ()
+
+    @property
+    def content(self) -> Hashable:
+        return self.lower, self.upper, tuple((sign, tape.content) for sign, tape in self.formulas)
+
+    def limits(self, symbol: Symbol, name: str) -> Iterator[Tape]:
+        """Yield sign * (symbol - bound), which must not be negative, for each bound."""
+        return (tape for _, tape in self.limits_by_kind(symbol, name))
+
+    def limits_by_kind(self, symbol: Symbol, name: str) -> Iterator[tuple[Hashable, Tape]]:
+        """As `limits`, each with a key that tells it from the variable's others."""
+        for sign, bound in ((1, self.lower), (-1, self.upper)):
+            if math.isfinite(bound):
+                data = (float(sign), -sign * float(bound))
+                yield sign, Tape(_CONSTANT, (symbol,), data, bound_name(name, sign))
+        for sign, formula in self.formulas:
+            excess = formula.defining(symbol)
+            steps = excess.steps + (("negate", len(excess.steps) - 1),) * (sign > 0)
+            source = bound_name(name, sign)
+            yield (sign, "formula"), Tape(steps, excess.variables, excess.data, source)
+
+
+_CONSTANT = (("variable", 0), ("datum", 0), ("multiply", 0, 1), ("datum", 1), ("sum", 2, 3))
+
+
+def bound_name(variable: str, sign: int) -> str:
+    return f"the {'lower' if sign > 0 else 'upper'} bound of {variable}"
+
+
+def bounds_in(variable: Any, resolve: Resolver, given: tuple[Any, Any] | None = None) -> Bounds:
+    """Return a Var's bounds, or those that it would have if it were `given` others."""
+    low, high = variable.domain.bounds()
+    numbers = {1: -math.inf if low is None else low, -1: math.inf if high is None else high}
+    formulas = []
+    for sign, bound in zip((1, -1), given or (variable._lb, variable._ub), strict=True):
+        if type(bound) not in native_types:
+            tape = record(resolve, variable, bound)
+            if tape.variables or any(isinstance(each, Symbol) for each in tape.data):
+                formulas.append((sign, tape))
+                continue
+            bound = tape.data[0]
+        if bound is not None and sign * bound > sign * numbers[sign]:
+            numbers[sign] = bound
+    return Bounds(float(numbers[1]), float(numbers[-1]), tuple(formulas))
