@@ -40,7 +40,7 @@ from .identifiability.of_model import sensitivity
 from .optimization.optimize import optimize
 from .optimization.optimum import Optimum
 from .plugin.aliases import use_as_ipopt
-from .problem.declarations import Mesh, Output, Parameter
+from .problem.declarations import Input, Mesh, Output, Parameter
 from .problem.noise import EstimatedNoise, LinearNoise, LogNoise, Loss, ReplicateNoise
 from .problem.priors import Prior
 from .problem.problem import Problem
@@ -99,6 +99,7 @@ __all__ = [
     "IdentError",
     "IdentWarning",
     "Identification",
+    "Input",
     "LargestSubset",
     "LinearNoise",
     "LogNoise",

@@ -112,9 +112,7 @@ def _tests(fit: Fit) -> Iterator[_Test]:
         sparse.diags_array(np.where(objective.unweighted, variance**-0.5, 1)) @ objective.weights
     )
     squares = float(np.sum((weights @ errors) ** 2))
-    pure, spare = _about_means(
-        weights, errors, conditions(cells, bool(len(point.space.per_experiment)))
-    )
+    pure, spare = _about_means(weights, errors, conditions(cells, point.space.apart))
     if 0 < spare < freedom and pure > 1e-12 * squares:
         yield _f_test("lack of fit", squares - pure, freedom - spare, pure, spare)
     observed = np.log(objective.observed, where=objective.log, out=objective.observed.copy())
@@ -182,7 +180,8 @@ def _by_output(fit: Fit, residuals: pd.DataFrame) -> pd.DataFrame:
         order = np.argsort(residuals["predicted"].to_numpy(), kind="stable")
     else:
         order = np.lexsort([cells.times[cells.rows], cells.experiment_of_row[cells.rows]])
-    for column in np.unique(cells.columns):
+    order = order[~cells.censored[order]]
+    for column in np.unique(cells.columns[order]):
         own = residuals.iloc[order[cells.columns[order] == column]]
         measured, predicted = own["measured"].to_numpy(), own["predicted"].to_numpy()
         error = np.mean((measured - predicted) ** 2)

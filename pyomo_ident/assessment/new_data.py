@@ -30,29 +30,34 @@ def with_new_data(fit: Fit, data: Any) -> tuple[Measurements, Point, np.ndarray]
     )
     estimator, objective = Estimator(spec), Objective.of(spec)
     state = estimator.solve(objective, old.values)
-    if objective.weighting is not None and (learnt := old.objective.weighting) is not None:
-        laws = {new: learnt.laws[numbers[new]] for new in objective.weighting.laws}
+    if objective.weighting is not None:
+        table = fit.noise[["relative", "absolute"]]
+        laws = {new: tuple(table.loc[cells.outputs[new]]) for new in objective.weighting.laws}
         weighting = replace(objective.weighting, laws=laws)
         sigma = weighting.sigma(objective.sigma, objective.observed, state.best)
         objective = replace(objective, sigma=sigma, whitening=weighting.whitening(sigma))
     variances = pd.Series(fit._covariance.variances).groupby(fit._estimator.measurements.columns)
     of_cells = variances.mean()[np.array(numbers)[cells.columns]].to_numpy()
+    # Censored data give a sigma to outputs that had none, which is then the unit of residuals.
+    unweighted = np.unique(fit._estimator.measurements.columns[old.objective.unweighted])
+    rescaled = np.isin(np.array(numbers)[cells.columns], unweighted) & ~objective.unweighted
+    of_cells = np.where(rescaled, 1.0, of_cells)
     return cells, estimator.point(objective, old.free, state), of_cells
 
 
 def _read(fit: Fit, data: Any) -> Measurements:
     """Read the outputs that both tables measure, each with the noise that the fit gave it."""
     own, noise = fit._estimator.measurements, fit.noise
-    names, experiment = list(noise.index), own.table.experiment
+    names, (experiment, groups) = list(noise.index), specification(fit.problem).label_columns(data)
     if isinstance(data, pd.DataFrame):
         names = [name for name in names if name in data] or names
-        experiment = experiment if experiment in data else None
     outputs = {}
     for name in names:
         sigma = own.declared[own.outputs.index(name)]
         pooled = getattr(sigma, "pooled", False)  # The new data need no replicates of their own.
         outputs[name] = Output(name, noise["absolute"][name] if pooled else sigma)
-    cells = read_measurements(data, outputs, own.inputs, own.time, experiment)
+    cells = read_measurements(data, outputs, own.how, own.time, experiment, groups)
+    cells = replace(cells, steady_start=own.steady_start)
     if not len(cells.rows):
         raise DataError("The new data hold no measurement to compare with.")
     return with_noise(cells, fit.noise_correlation.loc[names, names], None, apart=False)

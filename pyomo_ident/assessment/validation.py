@@ -87,7 +87,8 @@ def validate(
     require_level(level)
     if data is None:
         cells, shared = fit._estimator.measurements, (fit._estimator, fit._minimum.point)
-        parts = _parts(cells, by_row=cells.time is None and len(cells.experiments) == 1)
+        alone = cells.table.experiment is None or len(cells.experiments) == 1
+        parts = _parts(cells, by_row=cells.time is None and alone)
         if len(parts) < 2:
             raise DataError("There is one experiment, so none can be left out. Give new data.")
         how: dict[str, Any] = {"workers": workers, "executor": executor, "progress": progress}

@@ -101,7 +101,7 @@ def on_weights(point: Point, cells: pd.Index) -> Iterator[str]:
                 f"more than {_OUTLYING} sigma from the fit: "
                 f"{listing((place_of(cells, n) for n in np.argsort(-distance)[:count]), 5)}."
             )
-    for output, law in weighting.plan.laws.items():
+    for output, law in weighting.plan.distinct_laws.items():
         own = weighting.plan.cells(output)
         if law.absolute == 0 and law.of == "predicted" and not point.state.best[own].all():
             first = own[np.argmin(np.abs(point.state.best[own]))]

@@ -63,7 +63,8 @@ class Covariance:
         With every sigma given, or none, this is the usual s^2 inv(A'A).
         """
         objective, at_bound = point.objective, _at_bound(point)
-        jacobian = _without_round_off(point) * ~at_bound
+        factors = objective.information_factors(point.state.best)
+        jacobian = factors[:, None] * _without_round_off(point) * ~at_bound
         lengths = np.where((lengths := columns.lengths(jacobian)) > 0, lengths, 1.0)
         left, weights, right = np.linalg.svd(jacobian / lengths, full_matrices=False)
         rank = int((weights > columns.TOLERANCE).sum())

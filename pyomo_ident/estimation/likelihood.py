@@ -22,7 +22,9 @@ def log_likelihood(point: Point, resolution: float = 0.0) -> float:
     densities = -(z**2 + np.log(2 * np.pi)) / 2 if loss is None else loss.log_density(z)
     # dz/d(observed) is triangular, so its diagonal gives the change of variables.
     slopes = objective.whitening.diagonal() * objective.slopes(objective.observed) / scales
-    return float(np.sum(densities + np.log(slopes)))
+    # A censored cell has a chance, and no density.
+    peak = -np.log(2 * np.pi) / 2 if loss is None else loss.log_density(np.zeros(1))
+    return float(np.sum(densities + np.where(objective.censored, -peak, np.log(slopes))))
 
 
 def deviance(point: Point) -> float:

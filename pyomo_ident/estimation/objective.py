@@ -7,8 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ident.errors import DataError, listing
+from pyomo_ident.estimation.noise.censoring import Censored, detection_limits
 from pyomo_ident.estimation.noise.weighting import Weighting
 from pyomo_ident.problem.specification import Specification
+
+_NOTHING = 1e-12  # This share of a limit stands for a prediction that has no logarithm.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,9 @@ class Objective:
         The noise model that gave W and `sigma`, unless they were simply given.
     trust
         The factor, from 0 to 1, by which a robust loss multiplies each square.
+    limits
+        Detection limits. A cell that is observed at or below its limit is censored, and its error
+        is the one whose square is -2 log(chance of lying below).
     """
 
     observed: np.ndarray
@@ -45,6 +51,7 @@ class Objective:
     prior_weight: float = 1.0
     weighting: Weighting | None = None
     trust: np.ndarray | None = None
+    limits: np.ndarray | None = None
 
     @classmethod
     def of(cls, spec: Specification) -> "Objective":
@@ -63,7 +70,24 @@ class Objective:
         whitening = (
             weighting.whitening(sigma) if weighting else sparse.diags_array(1 / sigma, format="csr")
         )
-        return cls(observed, log, whitening, sigma, unweighted, *priors, weighting=weighting)
+        limits = detection_limits(measurements)
+        return cls(
+            observed, log, whitening, sigma, unweighted, *priors, weighting=weighting, limits=limits
+        )
+
+    @cached_property
+    def censored(self) -> np.ndarray:
+        """Which cells are only known to lie below their limit."""
+        return self.observed <= (-np.inf if self.limits is None else self.limits)
+
+    @np.errstate(all="ignore")
+    def below_limits(self, predictions: np.ndarray) -> Censored:
+        """Return the censored cells, and how their predictions stand to the limits."""
+        cells = np.flatnonzero(self.censored)
+        limits = np.empty(0) if self.limits is None else self.limits[cells]
+        y = predictions[..., cells]
+        logs = np.log(np.maximum(y / limits, _NOTHING))
+        return Censored(cells, np.where(self.log[cells], logs, y - limits) / self.sigma[cells])
 
     @cached_property
     def weights(self) -> sparse.csr_array:
@@ -89,10 +113,13 @@ class Objective:
     @np.errstate(all="ignore")
     def errors(self, predictions: np.ndarray) -> np.ndarray:
         """Return g(y) - g(observed), for one vector of predictions or for one in each row."""
-        differences = predictions - self.observed
-        if not self.log.any():
-            return differences
-        return np.where(self.log, np.log(predictions / self.observed), differences)
+        errors = predictions - self.observed
+        if self.log.any():
+            errors = np.where(self.log, np.log(predictions / self.observed), errors)
+        if self.limits is not None:
+            below = self.below_limits(predictions)
+            errors[..., below.cells] = self.sigma[below.cells] * below.residuals
+        return errors
 
     def residuals(self, values: np.ndarray, predictions: np.ndarray) -> np.ndarray:
         """Return what is squared: the data's rows, then the priors'. Takes populations too."""
@@ -107,11 +134,30 @@ class Objective:
     @np.errstate(all="ignore")
     def slopes(self, predictions: np.ndarray) -> np.ndarray:
         """Return dg/dy."""
+        if self.limits is not None:
+            positive = np.maximum(np.abs(predictions), _NOTHING * self.limits)
+            predictions = np.where(self.censored, positive, predictions)
         return np.where(self.log, 1 / predictions, 1.0)
+
+    def _error_slopes(self, predictions: np.ndarray) -> np.ndarray:
+        """Return the derivative of each of `errors` in its prediction."""
+        slopes = self.slopes(predictions)
+        if self.limits is not None:
+            below = self.below_limits(predictions)
+            slopes[below.cells] *= below.slopes
+        return slopes
+
+    def information_factors(self, predictions: np.ndarray) -> np.ndarray:
+        """Return the factors on the rows of `jacobian` that make A'A the observed information."""
+        factors = np.ones(len(self.observed) + len(self.prior_rows))
+        if self.limits is not None:
+            below = self.below_limits(predictions)
+            factors[below.cells] = np.sqrt(below.information) / below.slopes
+        return factors
 
     def jacobian(self, predictions: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
         """Return the derivatives of `residuals` in every parameter, given dy/dp."""
-        of_data = self.weights @ (self.slopes(predictions)[:, None] * derivatives)
+        of_data = self.weights @ (self._error_slopes(predictions)[:, None] * derivatives)
         return np.vstack([of_data, self.prior_weight * self.prior_rows])
 
     @cached_property
@@ -121,14 +167,15 @@ class Objective:
 
     def gradient(self, predictions: np.ndarray) -> np.ndarray:
         """Return dJ/dy."""
-        return 2 * self.slopes(predictions) * (self.precision @ self.errors(predictions))
+        return 2 * self._error_slopes(predictions) * (self.precision @ self.errors(predictions))
 
     def curvature(self, predictions: np.ndarray) -> sparse.csr_array:
         """Return the second derivatives of J in y."""
-        if not self.log.any():
+        if not self.log.any() and self.limits is None:
             return 2 * self.precision
         slopes = self.slopes(predictions)
-        scale = sparse.diags_array(slopes)
+        factors = self.information_factors(predictions)[: len(slopes)]
+        scale = sparse.diags_array(self._error_slopes(predictions) * factors)
         bend = sparse.diags_array(self.log * slopes * self.gradient(predictions))
         return (2 * scale @ self.precision @ scale - bend).tocsr()
 

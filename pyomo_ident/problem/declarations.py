@@ -1,4 +1,4 @@
-"""The small objects with which a user describes parameters, outputs and the mesh."""
+"""The small objects with which a user describes parameters, inputs, outputs and the mesh."""
 
 import math
 from dataclasses import KW_ONLY, dataclass
@@ -68,6 +68,9 @@ class Parameter:
         intervals while this parameter stays fixed.
     per_experiment
         Give each experiment its own value, named ``name@experiment``.
+    per
+        A column of the data, such as a catalyst's lot. Experiments with the same label in it
+        share one value, named ``name@label``.
     """
 
     component: Any
@@ -78,12 +81,17 @@ class Parameter:
     prior: tuple[float, float] | None = None
     uncertainty: float | None = None
     per_experiment: bool = False
+    per: str | None = None
 
     def __post_init__(self) -> None:
         if self.start is not None and not (is_number(self.start) and math.isfinite(self.start)):
             raise OptionError(f"start must be a finite number, not {self.start!r}.")
         _require_flag("log", self.log)
         _require_flag("per_experiment", self.per_experiment)
+        if self.per is not None and not isinstance(self.per, str):
+            raise OptionError(f"per must be the name of one column, not {_shown(self.per)}.")
+        if self.per is not None and self.per_experiment:
+            raise OptionError("Give either per or per_experiment, not both.")
         if self.bounds is not None:
             bounds = require_pair("bounds", self.bounds, "(lower, upper)")
             if not all(bound is None or is_number(bound) for bound in bounds):
@@ -102,6 +110,30 @@ class Parameter:
                 raise OptionError(f"The prior's mean must be a finite number, not {mean!r}.")
             require_positive("The prior's standard deviation", deviation)
             object.__setattr__(self, "prior", (mean, deviation))
+
+
+COURSES, DOSES = ("hold", "linear"), ("add", "set", "scale")
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """What a column of the data does to the model.
+
+    Parameters
+    ----------
+    component
+        A Var or mutable Param, a slice of one, or its name.
+    how
+        "hold" keeps each cell's value until the next, and "linear" interpolates between the cells.
+        The others change a state x at once, at the row's time and before its samples are taken:
+        "add" to x + cell, "set" to the cell, and "scale" to x * cell. An empty cell does nothing.
+    """
+
+    component: Any
+    how: str = "hold"
+
+    def __post_init__(self) -> None:
+        require_choice("how", self.how, (*COURSES, *DOSES))
 
 
 class NoiseModel:

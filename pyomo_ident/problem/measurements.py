@@ -1,7 +1,7 @@
 """The data table as arrays: which cells were measured, when, under which inputs, and how well."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pyomo_ident.errors import DataError
-from pyomo_ident.problem.declarations import NoiseModel, Output
+from pyomo_ident.problem.declarations import DOSES, NoiseModel, Output
+from pyomo_ident.problem.noise import LogNoise
 from pyomo_ident.problem.tables import Table, load_table
+from pyomo_ident.problem.tables.headings import cell_text
 
 if TYPE_CHECKING:
     from pyomo_ident.problem.noise_plan import NoisePlan
@@ -28,6 +30,7 @@ class Measurements:
     time: str | None
     outputs: tuple[str, ...]
     inputs: tuple[str, ...]
+    """The columns that set a quantity of the model. Those that change a state are `doses`."""
     rows: np.ndarray
     columns: np.ndarray
     observed: np.ndarray
@@ -36,10 +39,19 @@ class Measurements:
     declared: tuple[float | str | NoiseModel | None, ...] = ()
     """Each output's sigma, as the user gave it."""
     noise: "NoisePlan | None" = None
+    how: Mapping[str, str] = field(default_factory=dict)
+    """The `Input.how` of every input and dose."""
+    groups: tuple[str, ...] = ()
+    """The columns that some parameters have a value for each label of."""
+    steady_start: bool = False
 
     @cached_property
     def _grouping(self) -> tuple[np.ndarray, list[Any]]:
         frame, column = self.table.frame, self.table.experiment
+        if column is None and self.groups and self.time is None:
+            labels = zip(*map(self._texts, self.groups), strict=True)
+            codes, joined = pd.factorize(np.array([", ".join(each) for each in labels], object))
+            return codes, joined.tolist()
         if column is None:
             return np.zeros(len(frame), dtype=int), [1]
         codes, labels = pd.factorize(frame[column])
@@ -54,6 +66,28 @@ class Measurements:
         """The experiments' labels, in the order in which they first appear."""
         return self._grouping[1]
 
+    def _texts(self, column: str) -> list[str]:
+        return ["" if pd.isna(cell) else cell_text(cell) for cell in self.table.frame[column]]
+
+    def labels(self, column: str) -> list[str]:
+        """Return each experiment's label in a column of `groups`, which any one row may give."""
+        labels, place = [""] * len(self.experiments), self.table.place
+        for row, text in enumerate(self._texts(column)):
+            number = self.experiment_of_row[row]
+            if text and labels[number] not in ("", text):
+                raise DataError(
+                    f"{place(row)}: {column!r} is {text!r}, but {labels[number]!r} earlier in the "
+                    "same experiment, where a parameter has one value. Give the rows different "
+                    "experiments."
+                )
+            labels[number] = labels[number] or text
+        if "" in labels:
+            row = int(np.argmax(self.experiment_of_row == labels.index("")))
+            raise DataError(
+                f"{place(row)}: {column!r} has no label for this experiment. Fill it in."
+            )
+        return labels
+
     @cached_property
     def times(self) -> np.ndarray:
         return self.table.frame[self.time].to_numpy(dtype=float)
@@ -61,6 +95,22 @@ class Measurements:
     @cached_property
     def input_values(self) -> np.ndarray:
         return self.table.frame[list(self.inputs)].to_numpy(dtype=float)
+
+    @property
+    def doses(self) -> tuple[str, ...]:
+        return tuple(name for name, how in self.how.items() if how in DOSES)
+
+    @cached_property
+    def dose_values(self) -> np.ndarray:
+        return self.table.frame[list(self.doses)].to_numpy(dtype=float)
+
+    @cached_property
+    def censored(self) -> np.ndarray:
+        """Which cells are only known to lie below their `observed`."""
+        grid = np.zeros((len(self.table.frame), len(self.outputs)), dtype=bool)
+        for column, name in enumerate(self.outputs):
+            grid[:, column] = self.table.censored.get(name, False)
+        return grid[self.rows, self.columns] & ~np.isnan(self.observed)
 
     @cached_property
     def index(self) -> pd.MultiIndex:
@@ -92,36 +142,56 @@ class Measurements:
 def read_measurements(
     data: Any,
     outputs: Mapping[str, Output],
-    inputs: Sequence[str],
+    how: Mapping[str, str],
     time: str | None,
     experiment: str | None,
+    groups: Sequence[str] = (),
 ) -> Measurements:
-    """Load the data. Its cells are those that hold a measurement."""
-    sigmas = [output.sigma for output in outputs.values() if isinstance(output.sigma, str)]
-    numeric = [name for name in dict.fromkeys([*inputs, *outputs, *sigmas]) if name != time]
-    table = load_table(data, numeric=numeric, time=time, experiment=experiment)
+    """Load the data. Its cells are those that hold a measurement. `how` names the inputs."""
+    given = {
+        name: each.sigma.sigma if isinstance(each.sigma, LogNoise) else each.sigma
+        for name, each in outputs.items()
+    }
+    sigmas = [sigma for sigma in given.values() if isinstance(sigma, str)]
+    numeric = [name for name in dict.fromkeys([*how, *outputs, *sigmas]) if name != time]
+    table = load_table(
+        data, numeric=numeric, time=time, experiment=experiment, groups=groups, measured=[*outputs]
+    )
     grid = table.frame[list(outputs)].to_numpy(dtype=float)
     rows, columns = np.nonzero(~np.isnan(grid))
     sigma = np.full(len(rows), np.nan)
-    for column, (name, output) in enumerate(outputs.items()):
+    for column, (name, size) in enumerate(given.items()):
         cells = columns == column
-        if isinstance(output.sigma, str):
-            sigma[cells] = _sigma_column(table, output.sigma, name, rows[cells])
-        elif not isinstance(output.sigma, NoiseModel | None):
-            sigma[cells] = output.sigma
-    observed, declared = grid[rows, columns], tuple(each.sigma for each in outputs.values())
-    return Measurements(
-        table, time, tuple(outputs), tuple(inputs), rows, columns, observed, sigma, declared
+        if isinstance(size, str):
+            sigma[cells] = _sigma_column(table, size, name, rows[cells])
+        elif not isinstance(size, NoiseModel | None):
+            sigma[cells] = size
+    return replace(
+        every_cell(table, time, list(outputs), how, groups),
+        rows=rows,
+        columns=columns,
+        observed=grid[rows, columns],
+        sigma=sigma,
+        declared=tuple(each.sigma for each in outputs.values()),
     )
 
 
 def every_cell(
-    table: Table, time: str | None, outputs: Sequence[str], inputs: Sequence[str]
+    table: Table,
+    time: str | None,
+    outputs: Sequence[str],
+    how: Mapping[str, str],
+    groups: Sequence[str] = (),
 ) -> Measurements:
     """Return the table with every output wanted in every row, and nothing observed."""
     rows, columns = np.divmod(np.arange(len(table.frame) * len(outputs)), len(outputs))
     unknown = np.full(len(rows), np.nan)
-    return Measurements(table, time, tuple(outputs), tuple(inputs), rows, columns, unknown, unknown)
+    unlabelled = time is not None and table.experiment is None
+    if unlabelled and len(groups) == 1 and table.frame[groups[0]].notna().all():
+        table = replace(table, experiment=groups[0])  # Nothing else tells the runs apart.
+    inputs = tuple(name for name, each in how.items() if each not in DOSES)
+    cells = Measurements(table, time, tuple(outputs), inputs, rows, columns, unknown, unknown)
+    return replace(cells, how=dict(how), groups=tuple(groups))
 
 
 def _sigma_column(table: Table, column: str, output: str, rows: np.ndarray) -> np.ndarray:

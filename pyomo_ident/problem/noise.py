@@ -1,7 +1,7 @@
 """Models of the measurements' errors, for `Output(sigma=...)`, and the robust losses."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 from pyomo_ident.errors import OptionError, require_choice
 from pyomo_ident.problem.declarations import NoiseModel, is_number, require_positive
@@ -10,12 +10,27 @@ from pyomo_ident.problem.declarations import NoiseModel, is_number, require_posi
 _THRESHOLDS = {"huber": 1.345, "cauchy": 2.385}
 
 
-@dataclass(frozen=True)
+def _require_label(shared: object) -> None:
+    if not isinstance(shared, str | bool):
+        raise OptionError(f"shared must be true, or a name for the noise, not {shared!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class EstimatedNoise(NoiseModel):
-    """One unknown sigma for this output alone, estimated by maximum likelihood.
+    """One unknown sigma, estimated by maximum likelihood.
 
     With it on every output, the fit minimises sum(n_j log(sum of squares of output j)).
+
+    Parameters
+    ----------
+    shared
+        True, or a name such as "hplc". The outputs that give the same have one sigma between them.
     """
+
+    shared: str | bool = False
+
+    def __post_init__(self) -> None:
+        _require_label(self.shared)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,14 +59,18 @@ class LinearNoise(NoiseModel):
     of
         Whether y is the "predicted" or the "measured" value. The latter gives low readings more
         weight, which biases a fit by about 2 relative^2.
+    shared
+        As for `EstimatedNoise`.
     """
 
     relative: float | None = None
     absolute: float | None = None
     _: KW_ONLY
     of: str = "predicted"
+    shared: str | bool = field(default=False, repr=False)  # Checkpoints hold a hash of the repr.
 
     def __post_init__(self) -> None:
+        _require_label(self.shared)
         for name, value in ("relative", self.relative), ("absolute", self.absolute):
             if value is not None and not (is_number(value) and 0 <= value < math.inf):
                 raise OptionError(
@@ -67,16 +86,27 @@ class LinearNoise(NoiseModel):
 
 @dataclass(frozen=True)
 class LogNoise(NoiseModel):
-    """Normal errors in log(y), whose standard deviation `sigma` is estimated if it is None.
+    """Normal errors in log(y). The model then predicts the median.
 
-    A small sigma is a relative error: 0.05 is about 5%. The model then predicts the median.
+    Parameters
+    ----------
+    sigma
+        Their standard deviation, or the name of the column that holds it. It is estimated if it is
+        None. A small one is a relative error: 0.05 is about 5%.
+    shared
+        As for `EstimatedNoise`.
     """
 
-    sigma: float | None = None
+    sigma: float | str | None = None
+    _: KW_ONLY
+    shared: str | bool = False
 
     def __post_init__(self) -> None:
-        if self.sigma is not None:
+        _require_label(self.shared)
+        if not isinstance(self.sigma, str | None):
             require_positive("sigma", self.sigma)
+        if self.shared and self.sigma is not None:
+            raise OptionError("Only an estimated sigma can be shared. Leave out sigma or shared.")
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The declared noise as arrays: what is known of it, and what is left to estimate."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from pyomo_ident.problem.noise import EstimatedNoise, LinearNoise, LogNoise, Los
 from pyomo_ident.problem.replicates import Scatter, conditions
 
 _FORMS = "\"estimate\", a list of outputs, or given values such as {('A', 'B'): 0.6}"
+_COMMON = EstimatedNoise(shared="the outputs without a sigma")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,8 @@ class NoisePlan:
         Between the outputs' errors within one row of the table.
     correlated
         The numbers of the outputs among which it is to be estimated.
+    shared
+        For each output that shares its law, all the outputs that do.
     """
 
     measurements: Measurements
@@ -41,9 +44,16 @@ class NoisePlan:
     correlation: np.ndarray
     correlated: np.ndarray
     loss: Loss | None
+    shared: Mapping[int, Sequence[int]] = field(default_factory=dict)
 
     def cells(self, output: int) -> np.ndarray:
-        return np.flatnonzero(self.measurements.columns == output)
+        """Return the cells of an output, and of those that share its law."""
+        return np.flatnonzero(np.isin(self.measurements.columns, self.shared.get(output, output)))
+
+    @property
+    def distinct_laws(self) -> dict[int, LinearNoise]:
+        """The laws, of which a shared one stands under its first output alone."""
+        return {j: law for j, law in self.laws.items() if self.shared.get(j, [j])[0] == j}
 
 
 def with_noise(cells: Measurements, correlation: Any, loss: Any, apart: bool) -> Measurements:
@@ -55,6 +65,12 @@ def with_noise(cells: Measurements, correlation: Any, loss: Any, apart: bool) ->
         EstimatedNoise() if sigma is None and output in linked else sigma
         for output, sigma in enumerate(cells.declared)
     ]
+    if cells.censored.any():
+        _require_independent(cells, linked)
+        if any(models[output] is None for output in cells.columns[cells.censored]):
+            # The chance of lying below a limit needs a sigma: the one that such outputs share.
+            models = [_COMMON if model is None else model for model in models]
+            cells = replace(cells, declared=tuple(models))
     if loss is None and not len(linked) and not any(isinstance(m, NoiseModel) for m in models):
         return cells
     sigma, laws, replicated = cells.sigma.copy(), {}, []
@@ -67,13 +83,42 @@ def with_noise(cells: Measurements, correlation: Any, loss: Any, apart: bool) ->
             for members, deviation, freedom in _from_replicates(cells, own, model.pooled, apart):
                 sigma[members] = deviation
                 replicated.append((members, freedom))
-        elif isinstance(model, LogNoise) and model.sigma is not None:
-            sigma[own] = model.sigma
-        else:
+        elif not isinstance(model, LogNoise) or model.sigma is None:
             laws[output] = model if isinstance(model, LinearNoise) else LinearNoise(relative=0.0)
     log = np.array([isinstance(model, LogNoise) for model in models])
     cells = replace(cells, sigma=sigma)
-    return replace(cells, noise=NoisePlan(cells, laws, log, replicated, matrix, correlated, loss))
+    shared = _sharing(cells, {output: models[output] for output in laws})
+    plan = NoisePlan(cells, laws, log, replicated, matrix, correlated, loss, shared)
+    for output, law in plan.distinct_laws.items():
+        if None in (law.relative, law.absolute) and cells.censored[plan.cells(output)].all():
+            raise DataError(
+                f"Every value of {cells.outputs[output]!r} is below its limit, which says nothing "
+                "of its noise. Give its sigma."
+            )
+    return replace(cells, noise=plan)
+
+
+def _sharing(cells: Measurements, models: Mapping[int, Any]) -> dict[int, list[int]]:
+    """Return for each output that shares its noise all the outputs that do."""
+    members: dict[str | bool, list[int]] = {}
+    for output, model in models.items():
+        if model.shared:
+            group = members.setdefault(model.shared, [])
+            group.append(output)
+            if model != models[group[0]]:
+                raise OptionError(
+                    f"{cells.outputs[group[0]]!r} and {cells.outputs[output]!r} share their noise, "
+                    "but declare it differently. Give both the same, or two names in shared."
+                )
+    return {output: group for group in members.values() for output in group}
+
+
+def _require_independent(cells: Measurements, linked: np.ndarray) -> None:
+    if len(both := np.intersect1d(cells.columns[cells.censored], linked)):
+        raise OptionError(
+            f"{listing(cells.outputs[int(j)] for j in both)} has censored values, so its noise "
+            "cannot be correlated with another output's. Leave it out of the correlation."
+        )
 
 
 def _require_fitting_data(cells: Measurements, own: np.ndarray, model: NoiseModel) -> None:

@@ -1,7 +1,8 @@
 """The declared parameters as arrays: one entry for each value that can be estimated."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import count
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,6 +16,14 @@ from pyomo_ident.problem.components import Address, name_in, require_settable
 from pyomo_ident.problem.declarations import Parameter, is_number
 
 Values: TypeAlias = Mapping[Any, float] | pd.Series
+
+
+class Group(NamedTuple):
+    """A parameter that has a value for each label of `column`, and the position of each value."""
+
+    name: str
+    column: str
+    positions: Mapping[str, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +47,18 @@ class ParameterSpace:
     prior_rows: np.ndarray
     prior_targets: np.ndarray
     prior_notes: tuple[str, ...] = ()
+    groups: Mapping[int, "Group"] = field(default_factory=dict)
+    """By number in `addresses`, the parameters that have a value for each label of a column."""
+
+    @property
+    def apart(self) -> bool:
+        """Whether every experiment has a value of its own, so that no two are replicates."""
+        varies = (self.slots != self.slots[:1]).any(axis=0)
+        return bool(np.delete(varies, list(self.groups)).any())
 
     @property
     def per_experiment(self) -> np.ndarray:
-        """The positions of the values that belong to one experiment of several."""
+        """The positions of the values that belong to some of the experiments only."""
         return np.unique(self.slots[:, (self.slots != self.slots[:1]).any(axis=0)])
 
     def positions(self, references: Any) -> np.ndarray:
@@ -116,18 +133,28 @@ class _Entry(NamedTuple):
     uncertainty: float
 
 
-def parameter_space(model: Block, declared: Any, experiments: Sequence[Any]) -> ParameterSpace:
-    """Expand the user's declarations into scalar parameters."""
+def as_parameters(declared: Any) -> list[Parameter]:
+    """Return the user's components, names and declarations as declarations."""
     if isinstance(declared, Mapping | pd.Series):
         raise OptionError(
             "parameters is a list, not a mapping. Give a start or bounds as in "
             "[Parameter(model.k, start=0.5, bounds=(0, 10))]."
         )
+    return [item if isinstance(item, Parameter) else Parameter(item) for item in as_list(declared)]
+
+
+def parameter_space(
+    model: Block,
+    declared: Any,
+    experiments: Sequence[Any],
+    labels_in: Callable[[str], list[str]] | None = None,
+) -> ParameterSpace:
+    """Expand the declarations into scalars. `labels_in` gives a column's label by experiment."""
     entries: list[_Entry] = []
+    groups: dict[int, Group] = {}
     addresses: dict[str, Address] = {}
     slots = []
-    for item in as_list(declared):
-        parameter = item if isinstance(item, Parameter) else Parameter(item)
+    for parameter in as_parameters(declared):
         address = Address.of(parameter.component, model, "a parameter")
         require_settable(address, model, "a parameter")
         if address.varies_over(model) is not None and _is_state(address.members(model)[0]):
@@ -140,6 +167,15 @@ def parameter_space(model: Block, declared: Any, experiments: Sequence[Any]) -> 
             if entry.name in addresses:
                 raise ModelError(f"The parameter {entry.name} is listed twice. List it once.")
             addresses[entry.name] = Address(ComponentUID(member))
+            if parameter.per is not None:
+                if labels_in is None:
+                    raise OptionError("per names a column of a table. Use per_experiment here.")
+                labels = labels_in(parameter.per)
+                positions = dict(zip(dict.fromkeys(labels), count(len(entries))))
+                groups[len(slots)] = Group(entry.name, parameter.per, positions)
+                slots.append(np.array([positions[label] for label in labels]))
+                entries += [entry._replace(name=f"{entry.name}@{label}") for label in positions]
+                continue
             own = np.arange(len(experiments)) * parameter.per_experiment
             slots.append(len(entries) + own)
             if parameter.per_experiment:
@@ -167,6 +203,7 @@ def parameter_space(model: Block, declared: Any, experiments: Sequence[Any]) -> 
         tuple(addresses.values()),
         np.array(slots).T,
         *priors,
+        groups=groups,
     )
     space.require_within_bounds(start)
     return space

@@ -204,7 +204,7 @@ def _tabulated(
     if column is not None:
         frame.insert(1, column, keys[:, 1])
     table = load_table(frame, numeric=names, time=column, experiment=label_column)
-    everything = every_cell(replace(table, notes=(*table.notes, *notes)), column, names, ())
+    everything = every_cell(replace(table, notes=(*table.notes, *notes)), column, names, {})
     kept = ~np.isnan(observed) | np.isnan(observed).all()
     given = [~np.isnan(sigma[places == number]).all() for number in range(len(names))]
     measurements = replace(

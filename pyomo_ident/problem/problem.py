@@ -1,19 +1,21 @@
 """The estimation problem that every verb takes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 from pyomo.core.base.block import BlockData
 
-from pyomo_ident.errors import DataError, ModelError, OptionError
+from pyomo_ident.errors import DataError, ModelError, OptionError, require_choice
 from pyomo_ident.problem.cloning import connected_copy
-from pyomo_ident.problem.components import Address, require_settable
-from pyomo_ident.problem.declarations import Mesh, Output, is_number
+from pyomo_ident.problem.components import Address
+from pyomo_ident.problem.declarations import Input, Mesh, Output, is_number
+from pyomo_ident.problem.inputs import input_addresses
 from pyomo_ident.problem.measurements import read_measurements
 from pyomo_ident.problem.noise import Loss
 from pyomo_ident.problem.noise_plan import with_noise
-from pyomo_ident.problem.parameters import parameter_space
+from pyomo_ident.problem.parameters import as_parameters, parameter_space
 from pyomo_ident.problem.parmest import parmest_specification
 from pyomo_ident.problem.priors import with_priors
 from pyomo_ident.problem.specification import Specification, time_set
@@ -37,13 +39,17 @@ class Problem:
     outputs
         Maps each measured column to a component, its name, or an `Output`.
     inputs
-        Maps a column to the Var or mutable Param that it sets. An input indexed by time holds
-        its value from its row until the next row that gives one; any other input has one value
-        for each experiment.
+        Maps a column to the Var or mutable Param that it sets, or to an `Input`. An input indexed
+        by time holds its value from its row until the next row that gives one; any other input has
+        one value for each experiment.
     time
         The column of sample times. Without it, each row is a steady operating point.
     experiment
         The column that tells experiments apart.
+    initial
+        ``"steady"`` starts each experiment from the steady state that the model reaches, from its
+        own initial state, under the first row's inputs or those of a row at time ``-inf``. With or
+        without it, a row at time ``inf`` measures the final steady state.
     prior
         A `Prior` on several parameters, an earlier `Fit` to other data, or a list of them.
     noise_correlation
@@ -67,6 +73,7 @@ class Problem:
         time: str | None = None,
         experiment: str | None = None,
         *,
+        initial: str | None = None,
         prior: Any = None,
         noise_correlation: Any = None,
         loss: str | Loss | None = None,
@@ -75,6 +82,7 @@ class Problem:
     ) -> None:
         inputs = {} if inputs is None else inputs
         _check_arguments(model, outputs, inputs, mesh)
+        _check_initial(initial, time)
         _require_column_names([*outputs, *inputs, time, experiment])
         declared = {
             column: each if isinstance(each, Output) else Output(each)
@@ -86,22 +94,25 @@ class Problem:
                     f"The column {column!r} is an output, and cannot have a second role."
                 )
         sources = {c: Address.of(o.component, model, "an output") for c, o in declared.items()}
-        targets = {c: Address.of(each, model, "an input") for c, each in inputs.items()}
-        for address in targets.values():
-            require_settable(address, model, "an input")
-        clock = time_set(model, sources, targets, time)
-        measurements = read_measurements(data, declared, list(inputs), time, experiment)
-        space = parameter_space(model, parameters, measurements.experiments)
+        inputs = {c: each if isinstance(each, Input) else Input(each) for c, each in inputs.items()}
+        targets, doses = input_addresses(model, inputs, time)
+        clock = time_set(model, sources, targets | doses, time)
+        parameters, how = as_parameters(parameters), {c: each.how for c, each in inputs.items()}
+        groups = list(dict.fromkeys(each.per for each in parameters if each.per is not None))
+        measurements = read_measurements(data, declared, how, time, experiment, groups)
+        measurements = replace(measurements, steady_start=initial == "steady")
+        space = parameter_space(model, parameters, measurements.experiments, measurements.labels)
         _require_one_role(model, space.addresses, targets)
         self._spec = Specification(
             connected_copy(model),
             with_priors(space, prior, measurements.observed),
-            with_noise(measurements, noise_correlation, loss, bool(len(space.per_experiment))),
+            with_noise(measurements, noise_correlation, loss, space.apart),
             tuple(sources.values()),
             tuple(targets.values()),
             clock,
             mesh or Mesh(),
             checked_options(solver_options),
+            doses=tuple(doses.values()),
         )
 
     @classmethod
@@ -190,6 +201,13 @@ def _check_arguments(model: Any, outputs: Any, inputs: Any, mesh: Any) -> None:
         raise OptionError("inputs must map columns to components: {'T': model.T}.")
     if mesh is not None and not isinstance(mesh, Mesh):
         raise OptionError(f"mesh must be a Mesh, such as Mesh(elements=40), not {mesh!r}.")
+
+
+def _check_initial(initial: Any, time: str | None) -> None:
+    if initial is not None:
+        require_choice("initial", initial, ("steady",))
+        if time is None:
+            raise OptionError("initial='steady' is for a dynamic problem. Give time=..., too.")
 
 
 def _require_column_names(names: list[Any]) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pyomo.core import Block, ComponentUID
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.expr.numvalue import NumericValue
@@ -17,7 +18,7 @@ from pyomo_ident.problem.components import Address
 from pyomo_ident.problem.declarations import Mesh
 from pyomo_ident.problem.measurements import Measurements, every_cell
 from pyomo_ident.problem.parameters import ParameterSpace
-from pyomo_ident.problem.tables import load_table
+from pyomo_ident.problem.tables import DataFile, load_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,8 @@ class Specification:
     solver_options: Mapping[str, str | int | float]
     models: Mapping[Any, Block] = field(default_factory=dict, kw_only=True, repr=False)
     """Each experiment's own model by its label, if they have their own. `model` is the first."""
+    doses: tuple[Address, ...] = field(default=(), kw_only=True)
+    """The state that each of the measurements' `doses` changes."""
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
     """What later stages derive from the specification alone, such as its transcription."""
 
@@ -77,21 +80,35 @@ class Specification:
             )
         table, labels, addresses = own.table, own.outputs, self.outputs
         if outputs is not None:
-            labels, settings = tuple(outputs), [table.experiment, own.time, *own.inputs]
+            labels, settings = tuple(outputs), [table.experiment, own.time, *own.how, *own.groups]
             table = replace(table, frame=table.frame[[c for c in table.frame if c in settings]])
             addresses = tuple(self._address(each) for each in outputs.values())
             if own.time is None or self.time is not None:  # Otherwise samples have a plain index.
                 named = dict(zip(labels, addresses, strict=True))
                 time_set(self.model, named, {}, own.time, self.time)
+        groups = own.groups
         if data is not None:
-            column = table.experiment
-            if hasattr(data, "columns") and column not in data.columns:
-                column = None
-            numeric = [name for name in own.inputs if name != own.time]
-            table = load_table(data, numeric=numeric, time=own.time, experiment=column)
-        measurements = every_cell(table, own.time, labels, own.inputs)
+            column, groups = self.label_columns(data)
+            numeric = [name for name in own.how if name != own.time]
+            table = load_table(
+                data, numeric=numeric, time=own.time, experiment=column, groups=groups
+            )
+        measurements = every_cell(table, own.time, labels, own.how, groups)
+        measurements = replace(measurements, steady_start=own.steady_start)
         parameters = replace(self.parameters, slots=self._slots_of(measurements))
         return replace(self, measurements=measurements, outputs=addresses, parameters=parameters)
+
+    def label_columns(self, data: Any) -> tuple[str | None, tuple[str, ...]]:
+        """Return the columns of experiments and of groups to read in other data than our own."""
+        own, frame = self.measurements, data.path if isinstance(data, DataFile) else data
+        if not isinstance(frame, pd.DataFrame):
+            return own.table.experiment, own.groups
+        present = [*frame.columns, *frame.index.names]
+        several = {g.column for g in self.parameters.groups.values() if len(g.positions) > 1}
+        return (
+            own.table.experiment if own.table.experiment in present else None,
+            tuple(name for name in own.groups if name in present or name in several),
+        )
 
     def members_of_cells(self) -> list[Any]:
         """Return what each cell measures in its experiment's own model, or else NaN."""
@@ -114,9 +131,23 @@ class Specification:
         return Address.of(reference, self.model, "an output")
 
     def _slots_of(self, measurements: Measurements) -> np.ndarray:
-        slots, known = self.parameters.slots, self.measurements.experiments
-        if (slots == slots[0]).all():
-            return np.tile(slots[0], (len(measurements.experiments), 1))
+        slots = self.parameters.slots[self._experiments_of(measurements)]
+        for number, (name, column, positions) in self.parameters.groups.items():
+            labels = measurements.labels(column) if column in measurements.groups else []
+            for experiment, label in enumerate(labels):
+                if label not in positions:
+                    raise DataError(
+                        f"{name} has a value for each {column!r} of the problem's data, and "
+                        f"{label!r} is not one of those. {suggestion(label, positions)}"
+                    )
+                slots[experiment, number] = positions[label]
+        return slots
+
+    def _experiments_of(self, measurements: Measurements) -> list[int]:
+        """Return for each of some other experiments the one of ours whose values it takes."""
+        known = self.measurements.experiments
+        if not self.parameters.apart:
+            return [0] * len(measurements.experiments)
         if measurements.table.experiment is None:
             raise DataError(
                 "Some parameters have a value for each experiment, so the conditions need the "
@@ -128,7 +159,7 @@ class Specification:
                     f"Some parameters have a value for each experiment, and {label!r} is not one "
                     f"of those. {suggestion(label, known)}"
                 )
-        return slots[[known.index(label) for label in measurements.experiments]]
+        return [known.index(label) for label in measurements.experiments]
 
 
 def _members_by_time(address: Address, model: Block) -> dict[float | None, Any]:

@@ -151,7 +151,22 @@ def _digest(spec: Specification) -> str:
     ]
     if cells.noise is not None:
         texts += [repr(cells.noise.laws), repr(cells.noise.loss)]
+    texts += _experiment_texts(spec)
     return hashlib.sha256(";".join([*space.names, *texts]).encode()).hexdigest()
+
+
+def _experiment_texts(spec: Specification) -> list[str]:
+    """Describe what else is declared. A problem that uses none of it keeps its earlier hash."""
+    cells = spec.measurements
+    parts = {
+        "how": [each for each in cells.how.items() if each[1] != "hold"],
+        "doses": [f"{number:.10g}" for number in cells.dose_values.ravel()],
+        "censored": np.flatnonzero(cells.censored).tolist(),
+        "groups": list(map(cells.labels, cells.groups)),
+        "shared": cells.noise and cells.noise.shared,
+        "steady": cells.steady_start,
+    }
+    return [f"{name}={part}" for name, part in parts.items() if part]
 
 
 def _probe(start: State | None) -> list[float]:

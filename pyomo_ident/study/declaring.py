@@ -7,7 +7,7 @@ from typing import Any
 
 from pyomo_ident.errors import require_choice
 from pyomo_ident.estimation.estimate import estimate
-from pyomo_ident.problem.declarations import Mesh, Output, Parameter
+from pyomo_ident.problem.declarations import Input, Mesh, Output, Parameter
 from pyomo_ident.problem.noise import EstimatedNoise, LinearNoise, LogNoise, Loss, ReplicateNoise
 from pyomo_ident.problem.priors import Prior
 from pyomo_ident.problem.problem import Problem
@@ -16,7 +16,7 @@ from pyomo_ident.study.model_file import build_model
 from pyomo_ident.study.sections import Section, read_toml
 
 PROBLEM_KEYS = (
-    *("model", "model_options", "data", "inputs", "outputs", "parameters"),
+    *("model", "model_options", "initial", "data", "inputs", "outputs", "parameters"),
     *("noise", "prior", "mesh", "solver_options"),
 )
 _NOISE_MODELS = {
@@ -42,7 +42,8 @@ def problem_of(study: Section, later: tuple[Path, ...] = ()) -> Problem:
         "data": _data_file(data),
         "time": data.get("time", str),
         "experiment": data.get("experiment", str),
-        "inputs": {column: inputs.get(column, str) for column in inputs.entries},
+        "inputs": dict(_inputs(inputs)),
+        "initial": _initial(study, data),
         "outputs": dict(_outputs(study.child("outputs"))),
         "parameters": list(_parameters(study.child("parameters"))),
         "solver_options": study.child("solver_options").entries,
@@ -55,7 +56,7 @@ def problem_of(study: Section, later: tuple[Path, ...] = ()) -> Problem:
 
 def _data_file(data: Section) -> DataFile:
     names = [field.name for field in fields(DataFile) if field.name != "path"]
-    data.allow(["file", "time", "experiment", *names])
+    data.allow(["file", "time", "experiment", "initial", *names])
     files = data.require("file", object, 'file = "data.csv"')
 
     def located(name: Any) -> Any:
@@ -69,6 +70,23 @@ def _data_file(data: Section) -> DataFile:
         source = list(map(located, files)) if isinstance(files, list) else located(files)
     with data.blamed():
         return DataFile(source, **{key: data.entries[key] for key in names if key in data.entries})
+
+
+def _initial(study: Section, data: Section) -> str | None:
+    """Return `initial`, which may stand at the top of the file or beside `time`."""
+    return data.get("initial", str, study.get("initial", str))
+
+
+def _inputs(inputs: Section) -> Iterator[tuple[str, Input]]:
+    for column, entry in inputs.entries.items():
+        if not isinstance(entry, dict):
+            yield column, Input(inputs.get(column, str))
+            continue
+        section = inputs.child(column)
+        section.allow(["model", *(each.name for each in fields(Input) if each.name != "component")])
+        component = section.require("model", str, 'model = "feed"')
+        with section.blamed():
+            yield column, Input(component, **{k: v for k, v in entry.items() if k != "model"})
 
 
 def _outputs(outputs: Section) -> Iterator[tuple[str, Output]]:

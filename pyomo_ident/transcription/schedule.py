@@ -1,4 +1,4 @@
-"""When things happen in each experiment: samples, input steps and changes of regime."""
+"""When things happen in each experiment: samples, doses, changes of input and steady states."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,19 +7,31 @@ import numpy as np
 
 from pyomo_ident.errors import DataError
 from pyomo_ident.problem.measurements import Measurements
+from pyomo_ident.transcription.input_courses import Course, exact_course, merged_course
 
 SAME_TIME = 1e-9
-"""Times closer than this share of an experiment's duration are one time."""
+"""A sample this share of its experiment's duration from a point of a given mesh lies on it."""
+
+_ROUND_OFF = 1e-12  # Times that differ by this share of themselves are one time.
+_NOTABLE_MISFIT = 1e-3  # Of an input's range. Less than this is lost in any sensor's noise.
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """The stops of all experiments, one experiment after another, each from its start.
+    """The stops of all experiments, one experiment after another.
+
+    Each has a stop at the start. Before it, one at time -inf is the steady state that the model
+    reaches from its own initial state. A last one at inf is the final steady state. The inputs of
+    either hold on the way to it.
 
     Attributes
     ----------
     inputs
-        The inputs' values at each stop, which hold until the next one.
+        The inputs' values at each stop.
+    input_origins, input_coefficients
+        From each stop to the next, an input is sum_k coefficient[k] (t - origin)^k.
+    dose_keep, dose_add
+        On reaching a stop, and before its samples, each dose in turn sets x to keep x + add.
     stop_of_cell
         The stop at which each cell of the measurements is taken.
     """
@@ -27,6 +39,10 @@ class Schedule:
     times: np.ndarray
     experiments: np.ndarray
     inputs: np.ndarray
+    input_origins: np.ndarray
+    input_coefficients: np.ndarray
+    dose_keep: np.ndarray
+    dose_add: np.ndarray
     stop_of_cell: np.ndarray
     notes: tuple[str, ...]
 
@@ -39,46 +55,64 @@ class Schedule:
         return np.roll(self.is_first, -1)
 
     @property
+    def is_dosed(self) -> np.ndarray:
+        return ((self.dose_keep != 1) | (self.dose_add != 0)).any(axis=1)
+
+    @property
     def durations(self) -> np.ndarray:
-        return self.times[self.is_last] - self.times[self.is_first]
+        """The span of each experiment's finite times."""
+        first, last = np.flatnonzero(self.is_first), np.flatnonzero(self.is_last)
+        steady = np.isinf(self.times)
+        return self.times[last - steady[last]] - self.times[first + steady[first]]
 
     def stops_by_experiment(self) -> list[np.ndarray]:
         return np.split(np.arange(len(self.times)), np.flatnonzero(self.is_first)[1:])
 
+    def inputs_after(self, stops: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Return the inputs, one row for each time, on the courses that follow some stops."""
+        offsets, values = times[:, None] - self.input_origins[stops], np.zeros(1)
+        for coefficient in np.moveaxis(self.input_coefficients[stops], 2, 0)[::-1]:
+            values = values * offsets + coefficient
+        return values
+
 
 def schedule_of(
-    measurements: Measurements, start: float, timed: Sequence[int], breaks: Sequence[float] = ()
+    measurements: Measurements,
+    start: float,
+    timed: Sequence[int],
+    breaks: Sequence[float] = (),
+    *,
+    plain: bool = True,
 ) -> Schedule:
-    """Lay out the experiments. `timed` are the inputs that may vary; `breaks` are further stops."""
+    """Lay out the experiments. `timed` are the inputs that may vary; `breaks` are further stops.
+
+    A `plain` schedule is for a route that takes held inputs and finite times only.
+    """
+    declared = set(measurements.how.values()) - {"hold"} or measurements.steady_start
+    if plain and (declared or np.isinf(measurements.times).any()):
+        raise DataError("This route takes no doses, interpolated inputs or steady states.")
     wanted = np.zeros(len(measurements.times), dtype=bool)
     wanted[measurements.rows] = True
-    stop_of_row = np.zeros(len(wanted), dtype=int)
-    all_times, all_inputs, late, count = [], [], set(), 0
+    stop_of_row, parts, count = np.zeros(len(wanted), dtype=int), [], 0
     for rows in _rows_by_experiment(measurements):
-        times = measurements.times[rows]
-        end = times[wanted[rows]].max(initial=start)
-        slack = SAME_TIME * (end - start) + 4 * np.spacing(abs(end))
-        _require_after_start(measurements, rows[wanted[rows]], start, slack)
-        series = [
-            _input_series(measurements, rows, number, number in timed, slack)
-            for number in range(len(measurements.inputs))
-        ]
-        steps = [when[1:] for when, _ in series]
-        stops = _distinct(np.concatenate([breaks, *steps, times[wanted[rows]]]), start, end, slack)
-        stop_of_row[rows] = count + _latest(stops, times + slack)
-        held = [values[_latest(when, stops + slack)] for when, values in series]
-        late |= {n for n, (w, _) in enumerate(series) if len(w) > 1 and w[0] > start + slack}
-        all_times.append(stops)
-        all_inputs.append(np.array(held).reshape(len(series), len(stops)).T)
-        count += len(stops)
-    notes = tuple(
-        f"The input {measurements.inputs[number]!r} is not given at the start, time {start:g}, so "
-        "its first value was held from there."
-        for number in sorted(late)
+        parts.append(
+            _Experiment(measurements, rows, start).schedule(wanted[rows], timed, breaks, plain)
+        )
+        stop_of_row[rows] = count + parts[-1].stop_of_cell
+        count += len(parts[-1].times)
+    coefficients = np.concatenate([part.input_coefficients for part in parts])
+    terms = 1 + np.flatnonzero(coefficients.any(axis=(0, 1))).max(initial=0)
+    arrays = {
+        name: np.concatenate([getattr(part, name) for part in parts])
+        for name in ("times", "inputs", "input_origins", "dose_keep", "dose_add")
+    }
+    return Schedule(
+        **arrays,
+        experiments=np.repeat(np.arange(len(parts)), [len(part.times) for part in parts]),
+        input_coefficients=coefficients[:, :, :terms],
+        stop_of_cell=stop_of_row[measurements.rows],
+        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
     )
-    experiments = np.repeat(np.arange(len(all_times)), [len(each) for each in all_times])
-    stops = stop_of_row[measurements.rows]
-    return Schedule(np.concatenate(all_times), experiments, np.vstack(all_inputs), stops, notes)
 
 
 def _rows_by_experiment(measurements: Measurements) -> Iterator[np.ndarray]:
@@ -87,56 +121,156 @@ def _rows_by_experiment(measurements: Measurements) -> Iterator[np.ndarray]:
     yield from np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
 
 
-def _latest(times: np.ndarray, at: np.ndarray) -> np.ndarray:
-    return (np.searchsorted(times, at, side="right") - 1).clip(min=0)
+def _snapped(times: np.ndarray, start: float) -> np.ndarray:
+    """Replace each time by the earliest that differs from it by round-off, or by the start."""
+    times = np.where(np.abs(times - start) <= _ROUND_OFF * abs(start), start, times)
+    distinct, places = np.unique(times, return_inverse=True)
+    sizes = np.maximum(np.abs(distinct[1:]), abs(start))
+    new = np.append(True, np.diff(distinct) >= _ROUND_OFF * sizes)
+    return distinct[new][np.cumsum(new) - 1][places]
 
 
-def _distinct(times: np.ndarray, start: float, end: float, slack: float) -> np.ndarray:
-    stops = [start]
-    for time in np.unique(times[times <= end + slack]).tolist():
-        if time > stops[-1] + slack:
-            stops.append(time)
-    return np.array(stops)
+class _Experiment:
+    """The rows of one experiment, in order of time."""
 
+    def __init__(self, measurements: Measurements, rows: np.ndarray, start: float) -> None:
+        self._cells, self._rows, self._start = measurements, rows, start
+        self._times = measurements.times[rows]
+        self._notes: list[str] = []
 
-def _require_after_start(
-    measurements: Measurements, rows: np.ndarray, start: float, slack: float
-) -> None:
-    if len(rows) and measurements.times[rows[0]] < start - slack:
-        raise DataError(
-            f"{measurements.table.place(rows[0])}: time {measurements.times[rows[0]]:g} is before "
-            f"the model starts, at {start:g}. Shift the times, or start the ContinuousSet earlier."
+    def schedule(
+        self, wanted: np.ndarray, timed: Sequence[int], breaks: Sequence[float], plain: bool
+    ) -> Schedule:
+        """Return its schedule, with the stop of each row in the place of each cell's."""
+        cells, start = self._cells, self._start
+        snapped = _snapped(np.append(self._times, breaks), start)
+        times, changes = np.split(snapped, [len(self._times)])
+        self._times, finite = times, np.isfinite(times)
+        dosed = self._dosed_rows()
+        self._require_in_time(wanted, dosed.any(axis=1))
+        settles = bool((times[wanted] == np.inf).any())
+        end = (snapped[np.isfinite(snapped)] if settles else times[wanted]).max(initial=start)
+        courses = [self._course(number, number in timed) for number in range(len(cells.inputs))]
+        merged = [course if plain else merged_course(course) for course, _ in courses]
+        stops = np.concatenate(
+            [[start], changes, times[finite & (wanted | dosed.any(axis=1))]]
+            + [course.origins[1:] for course in merged]
         )
+        stops = np.unique(stops[(stops >= start) & (stops <= end)])
+        stops = np.concatenate([[-np.inf] * cells.steady_start, stops, [np.inf] * settles])
 
+        inputs, origins = np.zeros((2, len(stops), len(courses)))
+        coefficients, inside = np.zeros((*inputs.shape, 4)), np.isfinite(stops)
+        for number, ((exact, final), course) in enumerate(zip(courses, merged, strict=True)):
+            at, pieces = stops[inside], course.pieces_at(stops[inside])
+            inputs[:, number] = np.where(stops < start, exact.coefficients[0, 0], final)
+            coefficients[:, number, 0] = inputs[:, number]
+            inputs[inside, number] = exact(at, exact.pieces_at(at))
+            own = course.coefficients[pieces]
+            coefficients[inside, number, : own.shape[1]] = own
+            origins[inside, number] = course.origins[pieces] * own[:, 1:].any(axis=1)
+            if course.misfit > _NOTABLE_MISFIT:
+                self._notes.append(
+                    f"The long log of the input {cells.inputs[number]!r} was smoothed. The curve "
+                    "that was used lies within 0.5% of its range from every cell."
+                )
+        stop_of_row = (np.searchsorted(stops, times, side="right") - 1).clip(min=0)
+        keep, add = self._doses(dosed & (times <= end)[:, None], stop_of_row, len(stops))
+        arrays = inputs, origins, coefficients, keep, add, stop_of_row
+        return Schedule(stops, np.zeros(len(stops), dtype=int), *arrays, tuple(self._notes))
 
-def _input_series(
-    measurements: Measurements, rows: np.ndarray, number: int, timed: bool, slack: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return when an input first has a value and when it changes, and those values."""
-    name, table = measurements.inputs[number], measurements.table
-    given = rows[~np.isnan(measurements.input_values[rows, number])]
-    if not len(given):
-        raise DataError(
-            f"The input {name!r} has no value in the experiment that starts at "
-            f"{table.place(rows[0])}. Give it in that row at least."
-        )
-    times, values = measurements.times[given], measurements.input_values[given, number]
-    changes = np.flatnonzero(np.abs(np.diff(values)) > 1e-12 * np.abs(values[1:])) + 1
-    clashes = changes[times[changes] - times[changes - 1] <= slack] if timed else changes
-    if len(clashes):
-        at = clashes[0]
-        mend = (
-            "Both rows are at one time. Give one value, or put the rows in different experiments."
-            if timed
-            else "Its component is not indexed by time, so it has one value in an experiment. "
-            "Index it by time, or name the column that tells the experiments apart."
-        )
-        raise DataError(
-            f"The input {name!r} is {values[at - 1]:g} at {table.place(given[at - 1])} and "
-            f"{values[at]:g} at {table.place(given[at])}. {mend}"
-        )
-    kept = np.append(0, changes)
-    return times[kept], values[kept]
+    def _place(self, row: int | np.intp) -> str:
+        return self._cells.table.place(self._rows[row])
+
+    def _dosed_rows(self) -> np.ndarray:
+        values = self._cells.dose_values[self._rows]
+        neutral = {"add": 0.0, "scale": 1.0, "set": np.nan}
+        nothing = [neutral[self._cells.how[name]] for name in self._cells.doses]
+        return ~np.isnan(values) & (values != nothing)
+
+    def _require_in_time(self, wanted: np.ndarray, dosed: np.ndarray) -> None:
+        times, start = self._times, self._start
+        if times[0] == -np.inf and not self._cells.steady_start:
+            raise DataError(
+                f"{self._place(0)}: time -inf stands for a steady state before the start. Give "
+                "initial='steady', or remove the row."
+            )
+        for row in np.flatnonzero(dosed & np.isinf(times))[:1]:
+            raise DataError(
+                f"{self._place(row)}: a dose needs a finite time. Give it at the start, time "
+                f"{start:g}, or later."
+            )
+        for row in np.flatnonzero((wanted | dosed) & np.isfinite(times) & (times < start))[:1]:
+            raise DataError(
+                f"{self._place(row)}: time {times[row]:g} is before the model starts, at "
+                f"{start:g}. Shift the times, or start the ContinuousSet earlier."
+            )
+
+    def _course(self, number: int, timed: bool) -> tuple[Course, float]:
+        """Return an input's exact course, and its value at the final steady state."""
+        name, column = self._cells.inputs[number], self._cells.input_values[self._rows, number]
+        linear = self._cells.how.get(name) == "linear"
+        given = np.flatnonzero(~np.isnan(column))
+        if not len(given):
+            raise DataError(
+                f"The input {name!r} has no value in the experiment that starts at "
+                f"{self._place(0)}. Give it in that row at least."
+            )
+        times, values = self._times[given], column[given]
+        changes = np.abs(np.diff(values)) > _ROUND_OFF * np.abs(values[1:])
+        at_once, finite = times[1:] == times[:-1], np.isfinite(times)
+        clashes = at_once & ~(linear & finite[1:]) if timed else at_once | (times[:-1] > -np.inf)
+        for at in np.flatnonzero(changes & clashes)[:1]:
+            mend = (
+                "Both rows are at one time. Give one value, or put the rows in different "
+                "experiments."
+                if timed
+                else "Its component is not indexed by time, so it has one value in an experiment. "
+                "Index it by time, or name the column that tells the experiments apart."
+            )
+            raise DataError(
+                f"The input {name!r} is {values[at]:g} at {self._place(given[at])} and "
+                f"{values[at + 1]:g} at {self._place(given[at + 1])}. {mend}"
+            )
+        if changes.any() and times[0] > self._start:
+            self._notes.append(
+                f"The input {name!r} is not given at the start, time {self._start:g}, so its "
+                "first value was held from there."
+            )
+        if not (timed and finite.any()):
+            value = values[0] if timed else values[-1]
+            knots = np.array([self._start]), np.array([value])
+        else:
+            knots = times[finite], values[finite]
+        return exact_course(*knots, values[0], linear), values[-1]
+
+    def _doses(
+        self, dosed: np.ndarray, stop_of_row: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        keep, add = np.ones((count, dosed.shape[1])), np.zeros((count, dosed.shape[1]))
+        for number, name in enumerate(self._cells.doses):
+            rows, how = np.flatnonzero(dosed[:, number]), self._cells.how[name]
+            stops, values = stop_of_row[rows], self._cells.dose_values[self._rows[rows], number]
+            again = np.diff(stops) == 0
+            if how == "set":
+                for at in np.flatnonzero(again & (np.diff(values) != 0))[:1]:
+                    raise DataError(
+                        f"{name!r} sets its state to {values[at]:g} at {self._place(rows[at])}, "
+                        f"and to {values[at + 1]:g} at {self._place(rows[at + 1])}. Both rows are "
+                        "at one time. Give one value."
+                    )
+                keep[stops, number], add[stops, number] = 0.0, values
+                continue
+            if (again & (np.diff(values) == 0)).any():
+                self._notes.append(
+                    f"The same dose of {name!r} stands in several rows at one time, and each of "
+                    "them counts. If those are replicate samples, give the dose in one row."
+                )
+            if how == "add":
+                np.add.at(add[:, number], stops, values)
+            else:
+                np.multiply.at(keep[:, number], stops, values)
+        return keep, add
 
 
 def subdivisions(lengths: np.ndarray, longest: np.ndarray | float) -> np.ndarray:

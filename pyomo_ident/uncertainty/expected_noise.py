@@ -50,6 +50,8 @@ def _fitted_law(fit: Fit, name: str | None, label: str) -> tuple[float, float]:
     noise, objective = fit.noise, fit._minimum.point.objective
     if name in noise.index:
         relative, absolute, log = noise.loc[name]
+        if np.isnan(absolute) and log:
+            return float(np.median(objective.sigma[fit.sigma.index.isin([name], "output")])), 0.0
         if np.isnan(absolute):
             return 0.0, fit.sigma.xs(name, level="output").median()
         return (absolute, 0.0) if log else (relative, absolute)
@@ -63,7 +65,7 @@ def _fitted_law(fit: Fit, name: str | None, label: str) -> tuple[float, float]:
 def _given_law(sigma: Any, label: str) -> tuple[float, float]:
     if is_number(sigma):
         return 0.0, sigma
-    if isinstance(sigma, LogNoise) and sigma.sigma is not None:
+    if isinstance(sigma, LogNoise) and isinstance(sigma.sigma, float | int):
         return sigma.sigma, 0.0
     if isinstance(sigma, LinearNoise) and sigma.relative is not None and sigma.absolute is not None:
         return sigma.relative, sigma.absolute

@@ -73,7 +73,9 @@ class GaussianNoise(_AroundTheFit):
     ) -> "GaussianNoise":
         own, state = fit._minimum.point.objective, fit._minimum.state
         priors = own.prior_rows, own.prior_targets
-        objective = Objective(own.observed, log, whitening, sigma, np.zeros_like(log), *priors)
+        objective = Objective(
+            own.observed, log, whitening, sigma, np.zeros_like(log), *priors, limits=own.limits
+        )
         return cls(objective, state.values, state.best, np.ones(len(sigma)))
 
     def __call__(self, rng: np.random.Generator) -> Objective:
@@ -95,6 +97,7 @@ class ResampledResiduals(_AroundTheFit):
         point, cells = fit._minimum.point, fit._estimator.measurements
         objective, room = point.objective, 1 - fit._covariance.leverage
         usable = room > 1e-6  # The others are fitted exactly, whatever their noise.
+        usable &= ~objective.censored
         residuals = objective.whitened(point.state.best) / np.sqrt(np.where(usable, room, 1.0))
         pools = []
         for column in np.unique(cells.columns):

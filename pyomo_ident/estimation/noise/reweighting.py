@@ -74,7 +74,8 @@ def _with_refitted_noise(point: Point) -> Objective:
     )
     assert weighting is not None
     factors = objective.whitening.diagonal() / weighting.whitening(objective.sigma).diagonal()
-    weighting = weighting.refitted(errors, objective.sigma, observed, predictions, factors**2)
+    below, shares = objective.below_limits(predictions), factors**2
+    weighting = weighting.refitted(errors, below, objective.sigma, observed, predictions, shares)
     sigma = weighting.sigma(objective.sigma, observed, predictions)
     whitening, trust = weighting.whitening(sigma), None
     if (loss := weighting.loss) is not None:

@@ -57,7 +57,24 @@ class UncertainWeights:
             moved = doubt.values[:, None] * self._basis[doubt.columns]
             within = self._basis[doubt.rows].T @ moved
             total += 2 * doubt.variance * (moved.T @ moved - within @ within)
+        for output in self._weighting.scaled_outputs:
+            if self._point.objective.censored[cells := self._weighting.plan.cells(output)].any():
+                total += self._through_limits(cells)
         return total
+
+    def _through_limits(self, cells: np.ndarray) -> np.ndarray:
+        """Return the share of an unknown sigma, with which censoring correlates the estimates.
+
+        It is v v' / (c - v'v), for the observed information c of log(sigma) and v of it with them.
+        """
+        objective, z = self._point.objective, self._point.residuals[: len(self._point.state.best)]
+        own, mixed = 2 * z**2, 2 * z
+        below = objective.below_limits(self._point.state.best)
+        slope = (below.hazards + below.information * below.z) * objective.used[below.cells]
+        own[below.cells], mixed[below.cells] = slope * below.z, slope / np.sqrt(below.information)
+        v = self._basis[cells].T @ mixed[cells]
+        room = own[cells].sum() - v @ v
+        return np.outer(v, v) / room if room > 0 else np.zeros((len(v), len(v)))
 
     def freedom(self, factor: np.ndarray) -> float:
         """Return the fewest degrees of freedom of any estimate, each a row of `factor`."""
@@ -72,7 +89,9 @@ class UncertainWeights:
         return round(2 / largest, 9) if largest > 1e-12 else np.inf
 
     def _left(self, cells: np.ndarray) -> float:
-        return float(np.sum(self._point.objective.used[cells] - self._leverage[cells]))
+        objective = self._point.objective
+        cells = cells[~objective.censored[cells]]
+        return float(np.sum(objective.used[cells] - self._leverage[cells]))
 
     def _sizes(self) -> Iterator[_Doubt]:
         """Set the variance of each group of cells whose scatter has to speak for itself."""
@@ -96,6 +115,8 @@ class UncertainWeights:
         cells = cells[self._point.objective.used[cells]]
         squares, freedom = self._point.residuals[cells] ** 2, self._left(cells)
         trust, loss = self._point.objective.trust, self._weighting.loss
+        if (censored := self._point.objective.censored[cells]).any():
+            return float((~censored).sum() / freedom)  # Their sigma is the most likely one.
         if trust is None or loss is None:
             return float(squares.sum() / freedom)
         curvatures = loss.curvatures(trust[cells])
@@ -108,7 +129,7 @@ class UncertainWeights:
     def _shapes(self) -> Iterator[_Doubt]:
         """Yield how a |y| + b may be wrong, apart from its size."""
         weighting, objective = self._weighting, self._point.objective
-        for output, law in weighting.plan.laws.items():
+        for output, law in weighting.plan.distinct_laws.items():
             if 0 in (law.relative, law.absolute) or None not in (law.relative, law.absolute):
                 continue
             cells = weighting.plan.cells(output)

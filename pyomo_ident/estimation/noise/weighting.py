@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from pyomo_ident.errors import DataError, listing
+from pyomo_ident.estimation.noise.censoring import Censored
 from pyomo_ident.estimation.noise.estimates import correlation_of, decorrelating, linear_law
 from pyomo_ident.estimation.noise.losses import RobustLoss, winsorised
 from pyomo_ident.problem.noise_plan import NoisePlan
@@ -60,13 +61,16 @@ class Weighting:
     @property
     def count(self) -> int:
         """The number of values that are estimated."""
-        unknown = sum((w.relative is None) + (w.absolute is None) for w in self.plan.laws.values())
+        laws = self.plan.distinct_laws.values()
+        unknown = sum((law.relative is None) + (law.absolute is None) for law in laws)
         return unknown + len(self.plan.correlated) * (len(self.plan.correlated) - 1) // 2
 
     @property
     def scaled_outputs(self) -> list[int]:
         """The outputs of whose noise not even the size is given."""
-        return [j for j, law in self.plan.laws.items() if not (law.relative or law.absolute)]
+        return [
+            j for j, law in self.plan.distinct_laws.items() if not (law.relative or law.absolute)
+        ]
 
     def sigma(self, given: np.ndarray, observed: np.ndarray, predictions: np.ndarray) -> np.ndarray:
         """Return `given`, with the cells that follow a law filled in."""
@@ -99,6 +103,7 @@ class Weighting:
     def refitted(
         self,
         errors: np.ndarray,
+        below: Censored,
         given: np.ndarray,
         observed: np.ndarray,
         predictions: np.ndarray,
@@ -106,17 +111,24 @@ class Weighting:
     ) -> "Weighting":
         """Return the noise that these errors suggest, if each counts `shares` times.
 
+        A censored cell counts with its expected error, which makes this expectation-maximisation.
+
         Raises
         ------
         DataError
             If the errors of some outputs are linearly dependent.
         """
         found, sigma = self, self.sigma(given, observed, predictions)
+        errors, excess = errors.copy(), below.z * given[below.cells]
         for _ in range(_MOST_STEPS):
+            own = sigma[below.cells]
+            errors[below.cells] = own * Censored(below.cells, excess / own).expected_errors
             tamed = errors if self.loss is None else winsorised(errors, sigma)
             found = replace(found, laws=self._fitted_laws(tamed, observed, predictions, shares))
             previous, sigma = sigma, found.sigma(given, observed, predictions)
-            if self.loss is None or np.allclose(sigma, previous, rtol=1e-8, atol=0):
+            if (self.loss is None and not len(own)) or np.allclose(
+                sigma, previous, rtol=1e-8, atol=0
+            ):
                 break
         if not len(self.plan.correlated):
             return found

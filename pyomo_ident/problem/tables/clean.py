@@ -1,6 +1,6 @@
 """One sheet of raw cells to columns of floats and labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ class Part:
     units: dict[str, str]
     absent: dict[str, DataError]  # raised unless another sheet has the column
     from_first_row: bool = False
+    censored: dict[str, Cells] = field(default_factory=dict)
 
 
 def clean_sheet(sheet: Sheet, request: Request, label: object = None) -> Part:
@@ -33,7 +34,7 @@ def clean_sheet(sheet: Sheet, request: Request, label: object = None) -> Part:
     options = request.options
     found = locate(sheet, request)
     long = locate_long(sheet, request, found)
-    for name in (request.time, request.experiment if label is None else None):
+    for name in (request.time, request.experiment if label is None else None, *request.groups):
         if name is not None and name not in found:
             raise absent_column(sheet, name, found)
     absent = {} if long else _absent_columns(sheet, request, found, label)
@@ -44,11 +45,12 @@ def clean_sheet(sheet: Sheet, request: Request, label: object = None) -> Part:
         labels = _read_labels(columns[request.experiment], request.experiment)
         if request.experiment not in (*request.numeric, *request.optional):
             del columns[request.experiment]
+    groups = {name: _group_labels(columns.pop(name)) for name in request.groups}
     variables: dict[str, Column] = {}
     if long:
         variables, absent = _long_columns(sheet, request, found, long)
     mark = find_decimal_mark([*columns.values(), *variables.values()], options)
-    part = Part(sheet, sheet.rows, {}, labels, {}, absent)
+    part = Part(sheet, sheet.rows, groups, labels, {}, absent)
     for name, column in (columns | variables).items():
         if name == request.time:
             runs = np.full(len(sheet.rows), label or "", object) if labels is None else labels
@@ -59,6 +61,8 @@ def clean_sheet(sheet: Sheet, request: Request, label: object = None) -> Part:
         else:
             part.values[name] = read_numbers(column, mark, options)
             part.units[name] = column.unit
+        if column.censored:
+            part.censored[name] = _censored(column, name, request) & ~np.isnan(part.values[name])
     if variables:
         _widen(part, variables, request)
     return part
@@ -134,6 +138,20 @@ def _read_labels(column: Column, name: str) -> Cells:
     return column.cells
 
 
+def _group_labels(column: Column) -> Cells:
+    """Return the labels as text, which is the same in every kind of file, and None where blank."""
+    texts = [None if pd.isna(cell) else cell_text(cell) or None for cell in column.cells]
+    return np.array(texts, object)
+
+
+def _censored(column: Column, name: str, request: Request) -> Cells:
+    if name not in request.measured:
+        raise column.error(
+            column.censored[0], "is a limit, but only an output can be censored. Give a number."
+        )
+    return np.isin(np.arange(len(column.cells)), column.censored)
+
+
 def _day_column(sheet: Sheet, found: dict[str, int]) -> Column | None:
     positions = match_names(["date"], sheet.headings, found.values()).get("date")
     return sheet.column(positions[0]) if positions else None
@@ -152,9 +170,10 @@ def _widen(part: Part, variables: dict[str, Column], request: Request) -> None:
             )
         part.sheet.notes.append("repeated values of a variable are replicates, paired in order")
     first = used[np.unique(wide, return_index=True)[1]]
-    for name, values in part.values.items():
-        part.values[name] = values[first]
-        if name in variables and (rows := variables[name].rows) is not None:
-            part.values[name][wide[rows[used]]] = values[rows]
+    for columns in (part.values, part.censored):
+        for name, values in columns.items():
+            columns[name] = values[first]
+            if name in variables and (rows := variables[name].rows) is not None:
+                columns[name][wide[rows[used]]] = values[rows]
     part.rows = part.rows[first]
     part.labels = None if part.labels is None else part.labels[first]

@@ -15,6 +15,7 @@ Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Moment = str | date | time
 
 SHARE_OF_LIMIT = {"missing": float("nan"), "zero": 0.0, "half": 0.5, "limit": 1.0}
+SHARE_OF_LIMIT["censored"] = 1.0  # The cell holds the limit, and the table marks it.
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ class DataFile:
     missing
         Further words or numbers that mark a missing value.
     below_limit
-        What "<0.01" stands for: ``"missing"``, ``"zero"``, ``"half"`` or ``"limit"``.
+        What "<0.01" stands for. With ``"censored"`` it enters the likelihood as just that. The
+        substitutes ``"missing"``, ``"zero"``, ``"half"`` and ``"limit"`` bias the fit.
     date_format
         A `strptime` format for the time column, such as ``"%d/%m/%Y %H:%M"`` or ``"%M:%S"``.
     time_unit

@@ -28,11 +28,15 @@ class Request:
     experiment: str | None
     optional: tuple[str, ...]
     options: DataFile
+    groups: tuple[str, ...] = ()
+    """Columns of labels, besides the experiment's."""
+    measured: tuple[str, ...] = ()
+    """The numeric columns whose cells may be censored."""
 
     @cached_property
     def names(self) -> list[str]:
         """Every name asked for, once, in the order of the clean table."""
-        names = (self.time, *self.numeric, *self.optional, self.experiment)
+        names = (self.time, *self.numeric, *self.optional, self.experiment, *self.groups)
         return list(dict.fromkeys(name for name in names if name is not None))
 
     def score(self, cells: Sequence[object]) -> int:

@@ -30,6 +30,8 @@ def load_table(
     time: str | None = None,
     experiment: str | None = None,
     optional: Sequence[str] = (),
+    groups: Sequence[str] = (),
+    measured: Sequence[str] = (),
 ) -> Table:
     """Read the named columns from a DataFrame or from files.
 
@@ -41,13 +43,20 @@ def load_table(
         Columns of numbers that must be there, and that may be.
     time, experiment
         The columns of times and of experiment labels, if there are any.
+    groups
+        Further columns of labels. One that has another role too is read for that.
+    measured
+        The numeric columns in which a cell may be censored.
     """
     options = data if isinstance(data, DataFile) else DataFile(data)
-    request = Request(tuple(numeric), time, experiment, tuple(optional), options)
+    labels = tuple(name for name in groups if name not in (*numeric, *optional, time, experiment))
+    request = Request(
+        tuple(numeric), time, experiment, tuple(optional), options, labels, tuple(measured)
+    )
     table = _already_clean(data, request) if isinstance(data, pd.DataFrame) else None
     table = table or _cleaned(request)
     own = options.path.columns if isinstance(options.path, pd.DataFrame) else ()
-    return replace(table, order=(*own, table.experiment, time))
+    return replace(table, order=(*own, table.experiment, *labels, time), groups=labels)
 
 
 def _cleaned(request: Request) -> Table:
@@ -68,7 +77,7 @@ def _already_clean(data: pd.DataFrame, request: Request) -> Table | None:
     position = {label: at for at, label in enumerate(data.columns.tolist())}
     if len(position) < data.shape[1] or not all(name in position for name in request.names):
         return None
-    if not len(data) or experiment in (*request.numeric, *request.optional):
+    if not len(data) or request.groups or experiment in (*request.numeric, *request.optional):
         return None
     names = [name for name in request.names if name != experiment]
     chosen = data.take([position[name] for name in names], axis=1)
@@ -127,6 +136,11 @@ def _joined(parts: list[Part], file_labels: list[object], request: Request) -> T
         columns.setdefault(experiment, labels)
     frame = pd.DataFrame(columns, index=pd.RangeIndex(sum(sizes)))
     rows = parts[0].rows.append([part.rows for part in parts[1:]]) if parts[1:] else parts[0].rows
+    censored = {
+        name: np.concatenate([p.censored.get(name, np.zeros(len(p.rows), bool)) for p in parts])
+        for name in names
+        if any(name in part.censored for part in parts)
+    }
     return Table(
         frame.infer_objects(),
         experiment,
@@ -135,6 +149,7 @@ def _joined(parts: list[Part], file_labels: list[object], request: Request) -> T
         tuple(f"{part.sheet.source}, {part.sheet.row_word}" for part in parts),
         np.repeat(np.arange(len(parts)), sizes),
         rows,
+        censored=censored,
     )
 
 

@@ -36,6 +36,7 @@ _NUMBER = {
     for mark, other in (".,", ",.")
 }
 _BELOW = re.compile(r"(?:<=?|≤) ?(.*)|bdl|bql|blq|bloq", re.IGNORECASE)
+INFINITY = re.compile(r"([+-]?) ?(?:inf|infinity|∞)", re.IGNORECASE)
 
 
 def typed(cell: object) -> str:
@@ -122,8 +123,10 @@ def _evidence(columns: Sequence[Column], options: DataFile) -> tuple[_Witnesses,
     return proofs, doubts, grouped
 
 
-def read_numbers(column: Column, mark: str, options: DataFile) -> NDArray[np.float64]:
-    """Return a column as finite floats, with NaN for a missing value."""
+def read_numbers(
+    column: Column, mark: str, options: DataFile, *, infinite: bool = False
+) -> NDArray[np.float64]:
+    """Return a column as floats, with NaN for a missing value. Only times may be `infinite`."""
     if column.cells.dtype == object:
         values = _read_objects(column, mark, options)
     else:
@@ -132,10 +135,8 @@ def read_numbers(column: Column, mark: str, options: DataFile) -> NDArray[np.flo
     if codes and (coded := np.isin(values, [code for code in codes if code is not None])).any():
         column.note(f"read as missing: {listing(map(cell_text, set(values[coded].tolist())))}")
         values[coded] = np.nan
-    if (infinite := np.isinf(values)).any():
-        raise column.error(
-            int(infinite.argmax()), "is infinite. Correct it, or leave the cell empty."
-        )
+    if not infinite and (bad := np.isinf(values)).any():
+        raise column.error(int(bad.argmax()), "is infinite. Correct it, or leave the cell empty.")
     return values
 
 
@@ -156,6 +157,9 @@ def _read_objects(column: Column, mark: str, options: DataFile) -> NDArray[np.fl
         elif below := _BELOW.fullmatch(text):
             values[row] = _below_limit(column, row, parse_number(below[1] or "", mark), options)
             limits[text] += 1
+            column.censored += [row] * (options.below_limit == "censored")
+        elif infinity := INFINITY.fullmatch(text):
+            values[row] = -np.inf if infinity[1] == "-" else np.inf
         else:
             raise column.error(row, _why_no_number(column, row))
     words.pop("", None)
@@ -172,7 +176,7 @@ def _tally(counts: Counter[str]) -> str:
 
 def _below_limit(column: Column, row: int, limit: float | None, options: DataFile) -> float:
     if options.below_limit is None:
-        choices = setting('below_limit="missing", "zero", "half" or "limit"')
+        choices = setting('below_limit="censored", "missing", "zero", "half" or "limit"')
         raise column.error(row, f"is below a detection limit. To say what it counts as, {choices}.")
     share = SHARE_OF_LIMIT[options.below_limit]
     if share == 0 or math.isnan(share):

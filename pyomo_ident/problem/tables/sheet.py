@@ -59,6 +59,7 @@ class Column:
     position: int
     cells: Cells
     rows: NDArray[np.bool_] | None = None  # in the long layout, the rows of this variable
+    censored: list[int] = field(default_factory=list)  # the rows that were read as a limit
 
     @property
     def heading(self) -> str:

@@ -1,7 +1,8 @@
 """The clean table, which remembers where each row came from."""
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +17,8 @@ class Table:
     Attributes
     ----------
     frame
-        The columns that were asked for, rows in the order given. Numbers are finite floats or NaN.
+        The columns that were asked for, rows in the order given. Numbers are floats or NaN, and
+        only times can be infinite.
     experiment
         The name of the column of experiment labels, if there is one.
     index
@@ -25,6 +27,10 @@ class Table:
         The names that come first in a table that the user gets back: those of their DataFrame.
     notes
         One sentence on each thing that was interpreted or skipped.
+    groups
+        The other columns of labels, which are text.
+    censored
+        For the columns that have any, the cells whose number is a limit that the value lies below.
     """
 
     frame: pd.DataFrame
@@ -35,6 +41,8 @@ class Table:
     _sources: NDArray[np.intp]
     _rows: pd.Index
     order: tuple[object, ...] = ()
+    groups: tuple[str, ...] = ()
+    censored: Mapping[str, NDArray[np.bool_]] = field(default_factory=dict)
 
     def place(self, row: int) -> str:
         """Say where a row of `frame` came from, as in "data.csv, line 7"."""
@@ -44,8 +52,10 @@ class Table:
     def digest(self) -> str:
         """A SHA-256 of the cleaned values, whatever form the file had."""
         frame = self.frame
-        names = sorted((name for name in frame.columns if name != self.experiment), key=str)
-        labels = [] if self.experiment is None else list(map(str, frame[self.experiment]))
+        texts = [name for name in dict.fromkeys((self.experiment, *self.groups)) if name in frame]
+        names = sorted((name for name in frame.columns if name not in texts), key=str)
+        labels = [str(label) for name in texts for label in frame[name]]
+        labels += [f"{n}<{row}" for n in names for row in np.flatnonzero(self.censored.get(n, ()))]
         values = frame[names].to_numpy(float)
         # NaN and zero each have several bit patterns.
         canonical = np.where(np.isnan(values), np.inf, values + 0.0).astype("<f8")

@@ -13,7 +13,13 @@ from pyomo_ident.errors import DataError, OptionError
 from pyomo_ident.problem.tables import moments
 from pyomo_ident.problem.tables.datafile import DataFile, setting
 from pyomo_ident.problem.tables.headings import cell_text
-from pyomo_ident.problem.tables.numbers import is_missing_word, parse_number, read_numbers, typed
+from pyomo_ident.problem.tables.numbers import (
+    INFINITY,
+    is_missing_word,
+    parse_number,
+    read_numbers,
+    typed,
+)
 from pyomo_ident.problem.tables.sheet import Cells, Column
 from pyomo_ident.problem.tables.units import seconds_in
 
@@ -47,9 +53,29 @@ class TimeReader:
     from_first_row: bool = False
 
     def read(self, mark: str) -> Floats:
-        """Return the times as floats, none of them missing."""
+        """Return the times as floats, none of them missing. Those of steady states are infinite."""
         if self._is_numeric():
             return self._numbers(mark)
+        words = [INFINITY.fullmatch(typed(cell)) for cell in self.column.cells]
+        times = np.array([float(f"{word[1]}inf") if word else 0.0 for word in words])
+        finite = np.isfinite(times)
+        if finite.any():
+            rest = self if finite.all() else self._of_rows(finite)
+            times[finite] = rest._converted()
+            self.unit, self.from_first_row = rest.unit, rest.from_first_row
+        return times
+
+    def _of_rows(self, rows: NDArray[np.bool_]) -> "TimeReader":
+        sheet = replace(self.column.sheet, rows=self.column.sheet.rows[rows])
+        column, days = (
+            each and replace(each, sheet=sheet, cells=each.cells[rows])
+            for each in (self.column, self.days)
+        )
+        assert column is not None
+        variables = None if self.variables is None else self.variables[rows]
+        return TimeReader(column, self.options, self.labels[rows], variables, days)
+
+    def _converted(self) -> Floats:
         for row, cell in enumerate(self.column.cells):
             if is_missing_word(cell, self.options.missing):
                 raise self.column.error(row, _NO_TIME)
@@ -65,11 +91,12 @@ class TimeReader:
         return np.round(seconds, 6) / length
 
     def _is_numeric(self) -> bool:
-        """Judge by the first cell that is not zero, as "0" may head a column of any form."""
+        """Judge by the first cell that is not 0 or inf, which may head a column of any form."""
         if self.column.cells.dtype != object:
             return self.options.date_format is None
         for cell in self.column.cells:
-            if not is_missing_word(cell, self.options.missing) and typed(cell) != "0":
+            anywhere = typed(cell) == "0" or INFINITY.fullmatch(typed(cell))
+            if not (anywhere or is_missing_word(cell, self.options.missing)):
                 if self.options.date_format:
                     return False
                 if any(parse_number(typed(cell), mark) is not None for mark in ".,"):
@@ -86,7 +113,7 @@ class TimeReader:
                 f"time_zero is for clock times and dates, but {column.place(0)} is a plain "
                 "number. Leave it out."
             )
-        values = read_numbers(column, mark, self.options)
+        values = read_numbers(column, mark, self.options, infinite=True)
         if np.isnan(values).any():
             raise column.error(int(np.isnan(values).argmax()), _NO_TIME)
         # The years 1990 to 2050, in Excel's days and in Unix's seconds.
