@@ -25,6 +25,7 @@ NEEDS = {
     r"visualizer": "the IDAES web interface, and the network",
 }
 PRELUDE = """\
+import runpy
 import pyomo_ident
 pyomo_ident.use_as_ipopt()
 display = print
@@ -42,6 +43,7 @@ def code_of(path: Path) -> str:
     """Return the code cells as one script, less Jupyter's own commands."""
     cells = json.loads(path.read_text("utf-8"))["cells"]
     code = "\n\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    code = re.sub(r'(?m)^%?run (".*")$', r"runpy.run_path(\1)", code)
     return PRELUDE + re.sub(r"(?m)^[%!].*", "", code)
 
 
@@ -49,7 +51,9 @@ def run(path: Path) -> tuple[bool, float, str]:
     """Return whether a notebook ran to its end, its CPU seconds, and what it printed."""
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     with tempfile.TemporaryDirectory() as temporary:
-        folder = shutil.copytree(path.parent, Path(temporary, "notebook"))
+        ignored = shutil.ignore_patterns("*.ipynb")  # Some read data from the folder above.
+        above = shutil.copytree(path.parents[1], Path(temporary, "copy"), ignore=ignored)
+        folder = above / path.parent.name
         (folder / "cells.py").write_text(code_of(path), "utf-8")
         try:
             done = subprocess.run(

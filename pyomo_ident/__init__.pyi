@@ -1,4 +1,5 @@
 from ._version import __version__
+from .aliases import use_as_ipopt
 from .assessment.comparison import Comparison, compare
 from .assessment.derived import Derived, derive
 from .assessment.goodness import Adequacy, adequacy
@@ -39,7 +40,6 @@ from .identifiability import (
 from .identifiability.of_model import sensitivity
 from .optimization.optimize import optimize
 from .optimization.optimum import Optimum
-from .plugin.aliases import use_as_ipopt
 from .problem.declarations import Input, Mesh, Output, Parameter
 from .problem.noise import EstimatedNoise, LinearNoise, LogNoise, Loss, ReplicateNoise
 from .problem.priors import Prior

@@ -10,7 +10,6 @@ from pyomo.core import Block, Constraint, Expression, Objective, Var, maximize, 
 from pyomo.core import expr as nodes
 from pyomo.core.base.suffix import SuffixFinder
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
-from pyomo.network import Arc
 
 from ident_solvers.mapped import SparseFunction
 from pyomo_ident.errors import ModelError, listing
@@ -74,10 +73,6 @@ def read_program(block: Block, parameters: Sequence[Any] = ()) -> tuple[Program,
     """Translate the active part of a block. `parameters` are the members that make up p."""
     objective, constraints = _objective(block), list(active_constraints(block))
     require_not_in_bounds(block, parameters, "cannot be uncertain")
-    for arc in block.component_data_objects(Arc, active=True):
-        raise ModelError(
-            f"The Arc {arc.name} is no equation yet. Apply the transformation network.expand_arcs."
-        )
     roles = {id(member): Symbol("parameter", number) for number, member in enumerate(parameters)}
     quantities = Quantities(roles)
     sense = -1.0 if objective is not None and objective.sense == maximize else 1.0

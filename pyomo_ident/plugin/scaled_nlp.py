@@ -10,6 +10,9 @@ from pyomo_ident.errors import OptionError
 from pyomo_ident.plugin.program import Program, Scales
 
 _SATISFIED = 1e-8
+# With IPOPT's 1e-6, MUMPS miscounts the inertia of a badly scaled model. IPOPT then regularises
+# steps that need none, takes their shortness for convergence, and lowers its barrier too soon.
+_PIVOTING: Options = {"mumps_pivtol": 1e-2}
 
 
 def solve_program(
@@ -37,7 +40,7 @@ def solve_program(
     )
     warm = () if duals is None else (duals[0][nlp.kept] * of_rows, duals[1] * of_bounds)
     try:
-        found = solve_nlp(nlp, start * scales.variables, options, *warm)
+        found = solve_nlp(nlp, start * scales.variables, {**_PIVOTING, **options}, *warm)
     except InvalidOptionError as error:
         raise OptionError(f"Check the solver's options: {error}.") from None
     multipliers[nlp.kept] = found.multipliers / of_rows

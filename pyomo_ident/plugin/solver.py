@@ -13,12 +13,13 @@ from pyomo.common.tee import TeeStream, capture_output
 from pyomo.core.base.block import BlockData
 from pyomo.opt import OptSolver, SolverResults
 
+from ident_solvers import deadline
 from ident_solvers.ipopt import backend
 from ident_solvers.ipopt_options import typed
 from pyomo_ident.errors import ModelError, OptionError, require_choice
 from pyomo_ident.plugin.program import Components, read_program
+from pyomo_ident.plugin.recovery import solve_or_recover
 from pyomo_ident.plugin.results import load, pyomo_results
-from pyomo_ident.plugin.scaled_nlp import solve_program
 from pyomo_ident.problem.declarations import is_number, require_positive
 from pyomo_ident.problem.problem import checked_options
 from pyomo_ident.problem.rewriting import rewrite_as_equations
@@ -100,10 +101,10 @@ class IdentIpopt(OptSolver):
         kept = zip(components.constraints, owners, strict=True)
         constraints = [None if owner.parent_block() is None else each for each, owner in kept]
         components = components._replace(constraints=constraints)
-        with _logging(tee, logfile):
-            found = solve_program(
-                program, np.empty(0), components.values(), scales, settings, duals
-            )
+        limits = [settings.get(name, np.inf) for name in ("max_wall_time", "max_cpu_time")]
+        seconds = min((each for each in limits if is_number(each)), default=np.inf)
+        with _logging(tee, logfile), deadline.within(seconds):
+            found = solve_or_recover(program, components.values(), scales, settings, duals)
         results = pyomo_results(model, program, components, found, time.perf_counter() - started)
         if load_solutions:
             load(results, model)

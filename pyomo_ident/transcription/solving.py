@@ -1,21 +1,25 @@
 """Solving a square system from a poor guess, by ever more patient methods."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from ident_solvers import deadline
 from ident_solvers.ipopt import Options, solve_nlp
-from ident_solvers.mapped import Pattern, SparseFunction, Term
-from ident_solvers.newton import Equations, block_maxima, newton
+from ident_solvers.mapped import Pattern
+from ident_solvers.newton import block_maxima, newton
+from pyomo_ident.errors import listing
+from pyomo_ident.transcription.decomposition import block_triangular_levels, subsystem
 from pyomo_ident.transcription.sheet import Assembly
-from pyomo_ident.transcription.system import System
+from pyomo_ident.transcription.system import System, Unknowns
 
 _BOUND_SLACK = 1e-3  # Collocation undershoots a state that decays to its bound.
+# A guess near a bound, such as the flow of an absent phase, is often right, so it is not pushed.
+_FEASIBILITY: Options = {"max_iter": 200, "mumps_pivtol": 1e-2, "bound_push": 1e-6}
 
 
 def solve_quickly(
-    system: System, values: np.ndarray, guess: np.ndarray
+    system: System, values: np.ndarray, guess: np.ndarray, iterations: int = 50
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the unknowns by Newton's method, and which of them converged.
 
@@ -24,17 +28,15 @@ def solve_quickly(
     unknowns, equations = system.unknowns, system.at(values)
     if not len(guess):
         return guess, np.ones(0, dtype=bool)
-    found, converged = newton(equations, guess)
-    excess = np.maximum(unknowns.lower - found, found - unknowns.upper).clip(min=0)
-    inside = block_maxima(excess / unknowns.scale(found), unknowns.blocks) < _BOUND_SLACK
-    doubtful = ~(converged & inside)[unknowns.blocks]
+    found, converged = newton(equations, guess, iterations=iterations)
     solved, (lower, upper) = converged[unknowns.blocks], (unknowns.lower, unknowns.upper)
+    doubtful = ~(solved & within_bounds(unknowns, found))
     reach = np.minimum(10 * unknowns.scale(guess), (upper - lower) / 2)
     beyond = np.select([found < lower, found > upper], [guess + reach, guess - reach], guess)
     for start in (guess, beyond)[: 1 + bool((solved & doubtful).any())]:
         if (doubtful & (np.isfinite(lower) | np.isfinite(upper))).any():
             bounded, converged = newton(
-                equations, np.where(doubtful, start, found), (lower, upper), 30
+                equations, np.where(doubtful, start, found), (lower, upper), min(iterations, 30)
             )
             better = doubtful & converged[unknowns.blocks]
             found, solved, doubtful = (
@@ -43,6 +45,13 @@ def solve_quickly(
                 doubtful & ~better,
             )
     return found, solved
+
+
+def within_bounds(unknowns: Unknowns, found: np.ndarray) -> np.ndarray:
+    """Return for each unknown whether its whole block keeps to its bounds."""
+    excess = np.maximum(unknowns.lower - found, found - unknowns.upper).clip(min=0)
+    worst = block_maxima(excess / unknowns.scale(found), unknowns.blocks)
+    return (worst < _BOUND_SLACK)[unknowns.blocks]
 
 
 def solve_many(assembly: Assembly, population: np.ndarray, guess: np.ndarray) -> np.ndarray:
@@ -55,32 +64,130 @@ def solve_many(assembly: Assembly, population: np.ndarray, guess: np.ndarray) ->
 def solve_patiently(
     assembly: Assembly, values: np.ndarray, guess: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Try Newton's method, then marching in time, then IPOPT, on whatever is still unsolved."""
+    """Try Newton's method, then marching in time, and then each unsolved block by itself.
+
+    It gives up at the first block that has no solution, which is left at its best attempt.
+    """
     system, plain = assembly.system, assembly.first_guess(values)
     found, solved = solve_quickly(system, values, plain if guess is None else guess)
-    improvements: list[Callable[[Assembly, np.ndarray, np.ndarray], np.ndarray]] = []
+    improvements: list[Callable[[np.ndarray], np.ndarray]] = []
     if guess is not None:
-        improvements.append(_unchanged)
-    if assembly.stages.any():
-        improvements.append(_marched)
-    improvements += [_perturbed, _by_ipopt]
+        improvements.append(lambda start: start)
+    if timed := bool(assembly.stages.any()):
+        improvements.append(lambda start: _marched(assembly, values, start))
+    improvements.append(lambda start: perturbed(system.unknowns, start))
     for improve in improvements:
         if solved.all():
             break
-        start = np.where(solved, found, improve(assembly, values, np.where(solved, found, plain)))
+        start = np.where(solved, found, improve(np.where(solved, found, plain)))
         found, solved = solve_quickly(system, values, start)
+    for block in np.unique(system.unknowns.blocks[~solved]):
+        members = np.flatnonzero(system.unknowns.blocks == block)
+        alone, v = subsystem(system, members), np.concatenate([values, found])
+        if timed:
+            starts = [by_ipopt(alone, v, perturbed(alone.unknowns, plain[members]))]
+        else:
+            starts = improved(alone, v, plain[members])  # type: ignore[assignment]
+        found[members], solved[members] = first_solution(alone, v, starts)
+        if not solved[members].all():
+            break
     return found, solved
 
 
-def _unchanged(_assembly: Assembly, _values: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    return guess
+def first_solution(
+    system: System, values: np.ndarray, starts: Iterable[np.ndarray]
+) -> tuple[np.ndarray, bool]:
+    """Solve one block from one start after another, until a root lies within the bounds.
+
+    Failing that, return any root, or else the start that satisfies the equations best.
+    """
+    outside, failures = [], []
+    for start in starts:
+        deadline.check()
+        found, solved = solve_quickly(system, values, start)
+        if solved.all() and within_bounds(system.unknowns, found).all():
+            return found, True
+        (outside if solved.all() else failures).append(found if solved.all() else start)
+    if outside:
+        return outside[0], True
+    return min(failures, key=lambda each: violations(system, values, each).sum()), False
 
 
-def _perturbed(assembly: Assembly, _values: np.ndarray, guess: np.ndarray) -> np.ndarray:
+def improved(system: System, values: np.ndarray, guess: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield starts for one steady block that are better than a guess, the cheapest first."""
+    yield in_block_triangular_order(system, values, guess)
+    yield by_ipopt(system, values, perturbed(system.unknowns, guess))
+
+
+@np.errstate(all="ignore")
+def violations(system: System, values: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """Return each residual as a share of its equation's terms: 1 where it is undefined."""
+    v = np.concatenate([values, point])
+    residuals, terms = np.abs(system.equations(v)), abs(system.equations.jacobian(v)) @ np.abs(v)
+    shares = residuals / (residuals + np.nan_to_num(terms, posinf=0.0))
+    return np.where(residuals == 0, 0.0, np.nan_to_num(shares, nan=1.0))
+
+
+def no_solution(
+    place: str,
+    system: System,
+    values: np.ndarray,
+    point: np.ndarray,
+    equations: Sequence[str],
+    variables: Sequence[str],
+) -> str:
+    """Say where one block failed, from the best attempt at it and its equations' names."""
+    shares, unknowns = violations(system, values, point), system.unknowns
+    defined = np.isfinite(system.equations(np.concatenate([values, point])))
+    worst = [
+        f"{equations[row]} ({f'off by {100 * shares[row]:.2g}%' if defined[row] else 'undefined'})"
+        for row in np.argsort(-shares, kind="stable")[:3]
+        if equations and shares[row] > 1e-3 * shares.max()
+    ]
+    room = np.minimum(point - unknowns.lower, unknowns.upper - point)
+    rows, columns = system.equations.jacobian_indices
+    involved = np.unique(columns[shares[rows] > 1e-3 * shares.max()]) - len(values)
+    held = [variables[i] for i in involved if i >= 0 and room[i] < 1e-6 * max(abs(point[i]), 1)]
+    return (
+        f"No solution of the model was found at these parameter values, for {place}. "
+        + f"The equations furthest from holding are {listing(worst)}. " * bool(worst)
+        + f"At a bound: {listing(held, 4)}. " * bool(held)
+        + "Check the values, or initialise the model's variables nearer to a solution."
+    )
+
+
+def perturbed(unknowns: Unknowns, guess: np.ndarray) -> np.ndarray:
     """Move off zeros and symmetries, at which a Jacobian is often singular."""
-    unknowns = assembly.system.unknowns
     shift = 0.05 + 0.05 * np.cos(np.arange(len(guess))) ** 2
     return np.clip(guess + shift * unknowns.scale(guess), unknowns.lower, unknowns.upper)
+
+
+def in_block_triangular_order(system: System, values: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """Solve each irreducible set of equations after those that it depends on.
+
+    A set that Newton's method does not solve gets IPOPT, and keeps whatever that reaches.
+    """
+    point = guess.copy()
+    for members, sets in block_triangular_levels(system):
+        deadline.check()
+        level, v = subsystem(system, members, sets), np.concatenate([values, point])
+        found, solved = solve_quickly(level, v, point[members])
+        point[members] = np.where(solved, found, point[members])
+        for number in np.unique(sets[~(solved & within_bounds(level.unknowns, found))]):
+            own = members[sets == number]
+            alone = subsystem(system, own)
+            point[own] = _irreducible(alone, v, guess[own], found[sets == number])
+    return point
+
+
+def _irreducible(system: System, v: np.ndarray, guess: np.ndarray, last: np.ndarray) -> np.ndarray:
+    def starts() -> Iterator[np.ndarray]:
+        yield by_ipopt(system, v, guess)
+        yield (shifted := perturbed(system.unknowns, guess))
+        yield by_ipopt(system, v, shifted)
+        yield last
+
+    return first_solution(system, v, starts())[0]
 
 
 def _marched(assembly: Assembly, values: np.ndarray, guess: np.ndarray) -> np.ndarray:
@@ -92,7 +199,7 @@ def _marched(assembly: Assembly, values: np.ndarray, guess: np.ndarray) -> np.nd
         members = members[np.argsort(assembly.times[members], kind="stable")]
         previous = latest[unknowns.groups[members]]
         point[members] = np.where(np.isnan(previous), point[members], previous)
-        part = _restricted(assembly.system, values, point, members)
+        part = subsystem(assembly.system, members).at(np.concatenate([values, point]))
         found, converged = newton(part, point[members], iterations=25)
         if not converged.all():
             bounds = unknowns.lower[members], unknowns.upper[members]
@@ -102,34 +209,11 @@ def _marched(assembly: Assembly, values: np.ndarray, guess: np.ndarray) -> np.nd
     return point
 
 
-def _restricted(
-    system: System, values: np.ndarray, point: np.ndarray, members: np.ndarray
-) -> Equations:
-    """Return some equations in their own unknowns, without evaluating the others."""
-    function, wanted = system.equations, np.zeros(len(point), dtype=bool)
-    wanted[members] = True
-    places = [(term, wanted[term.rows].any(axis=1)) for term in function.terms]
-    terms = [Term(t.kernel, t.columns[at], t.data[at], t.rows[at]) for t, at in places]
-    fewer = SparseFunction(function.shape, terms, function.linear)
-    whole = replace(system, equations=fewer).at(values)
-
-    def embedded(part: np.ndarray) -> np.ndarray:
-        full = point.copy()
-        full[members] = part
-        return full
-
-    return Equations(
-        lambda part: whole.residual(embedded(part))[members],
-        lambda part: whole.jacobian(embedded(part))[:, members][members].tocsc(),
-        lambda part: whole.scale(embedded(part))[members],
-        whole.blocks[members],
-    )
-
-
-def _by_ipopt(assembly: Assembly, values: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    start = _perturbed(assembly, values, guess)
-    options: Options = {"max_iter": 150, "hessian_constant": "yes"}
-    return solve_nlp(_Feasibility(assembly.system, values), start, options).x
+def by_ipopt(system: System, values: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """Return where IPOPT ends, in its search for a solution within the bounds."""
+    found = solve_nlp(_Feasibility(system, values), guess, _FEASIBILITY).x
+    deadline.check()
+    return found
 
 
 class _Feasibility:
@@ -138,7 +222,8 @@ class _Feasibility:
     def __init__(self, system: System, values: np.ndarray) -> None:
         self._equations, self._values = system.equations, values
         rows, columns = system.equations.jacobian_indices
-        self._pattern = Pattern(rows, columns - len(values))
+        self._jacobian = Pattern(rows, columns - len(values))
+        self._hessian = Pattern(*(i - len(values) for i in system.equations.hessian_indices))
         self._zeros = np.zeros(system.equations.shape[0])
         self.bounds = system.unknowns.lower, system.unknowns.upper
         self.constraint_bounds = self._zeros, self._zeros
@@ -154,13 +239,14 @@ class _Feasibility:
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         entries = self._equations.jacobian_entries(np.concatenate([self._values, x]))
-        return np.nan_to_num(self._pattern.sum(entries), posinf=0.0, neginf=0.0)
+        return np.nan_to_num(self._jacobian.sum(entries), posinf=0.0, neginf=0.0)
 
     def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._pattern.rows, self._pattern.columns
+        return self._jacobian.rows, self._jacobian.columns
 
     def hessian(self, x: np.ndarray, multipliers: np.ndarray, weight: float) -> np.ndarray:
-        return self._zeros
+        entries = self._equations.hessian_entries(np.concatenate([self._values, x]), multipliers)
+        return np.nan_to_num(self._hessian.sum(entries), posinf=0.0, neginf=0.0)
 
     def hessianstructure(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.arange(len(self._zeros)), np.arange(len(self._zeros))
+        return self._hessian.rows, self._hessian.columns
