@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -154,6 +154,8 @@ class State:
     checked: np.ndarray | None = None
     corrects: bool = False
     solved: bool = True
+    absorbed: ClassVar[Any] = 0.0
+    """The share of each cell's error that the estimates of noisy inputs follow."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: each for name, each in self.__dict__.items() if name != "factors"}
@@ -179,6 +181,10 @@ class State:
         state = object.__new__(State)
         state.__dict__.update(self.__dict__, checked=checked, **others)
         return state
+
+    def at(self, values: np.ndarray, unknowns: np.ndarray) -> "State":
+        """Return another point on the same mesh, which need not satisfy the equations."""
+        return State(self.system, values, unknowns, self.slots, self.mesh, solved=False)
 
     def settled(
         self, factors: Factorisation | None = None, tolerance: float = TOLERANCE
@@ -223,18 +229,29 @@ class State:
             raise SolveError(f"The model has no derivatives at these values: {error}.") from None
 
     @cached_property
-    def derivatives(self) -> np.ndarray:
-        """dy/dp = Y_p - Y_w inv(C_w) C_p, for predictions Y and equations C, from one sparse LU."""
+    def slot_derivatives(self) -> np.ndarray:
+        """dy/dp = Y_p - Y_w inv(C_w) C_p, for predictions Y and equations C, from one sparse LU.
+
+        Entry (i, j) is in parameter ``slots[i, j]``, so its size does not grow with the number of
+        values that belong to other experiments.
+        """
         count, slots = len(self.values), self.slots
-        total = self.output_jacobian[:, :count].toarray()
-        if len(self.unknowns) and len(slots):
-            # Experiments are independent, so their own values of a parameter share one solve.
-            origin = np.zeros((count, slots.shape[1]))
-            origin[slots, np.arange(slots.shape[1])] = 1.0
+        # Experiments are independent, so their own values of a parameter share one solve.
+        origin = np.zeros((count, slots.shape[1]))
+        origin[slots, np.arange(slots.shape[1])] = 1.0
+        total = column_range(self.output_jacobian, 0, count) @ origin
+        if len(self.unknowns) and slots.size:
             moved = self.factors.solve(column_range(self.jacobian, 0, count) @ origin)
-            total[np.arange(len(slots))[:, None], slots] -= self.output_jacobian[:, count:] @ moved
+            total -= self.system.in_unknowns(self.output_jacobian) @ moved
         if not np.isfinite(total).all():
             raise SolveError("The model's derivatives are not finite at these values.")
+        return total
+
+    @cached_property
+    def derivatives(self) -> np.ndarray:
+        """dy/dp, with a column for every parameter."""
+        total = np.zeros((len(self.slots), len(self.values)))
+        np.put_along_axis(total, self.slots, self.slot_derivatives, axis=1)
         return total
 
     def multipliers(self, gradient: np.ndarray) -> np.ndarray:

@@ -141,8 +141,7 @@ class Descents:
         except InvalidOptionError as error:
             raise OptionError(f"Check solver_options: {error}.") from None
         self.iterations += solution.iterations
-        old = point.state
-        state = State(old.system, values, unknowns, old.slots, old.mesh, solved=False)
+        state = point.state.at(values, unknowns)
         if solution.succeeded:
             with suppress(SolveError):
                 state = state.settled()
