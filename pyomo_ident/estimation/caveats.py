@@ -22,12 +22,12 @@ _FEW = 5
 
 def mesh_error(route: Route, state: State, noise: np.ndarray) -> float:
     """Return the largest error of a prediction, in units of noise; NaN if it is not known."""
-    if not route.meshed:
-        return 0.0
-    if state.checked is None:
+    of_grids = 0.0 if route.grid_errors is None else route.grid_errors(state)
+    if of_grids is None or (route.meshed and state.checked is None):
         return np.nan
     with np.errstate(invalid="ignore"):
-        return float(np.nanmax(np.abs(state.checked - state.predictions) / noise, initial=0.0))
+        own = 0.0 if state.checked is None else state.checked - state.predictions
+        return float(np.nanmax((np.abs(own) + np.abs(of_grids)) / noise, initial=0.0))
 
 
 def on_mesh(error: float, tolerance: float, unit: str = "the noise") -> Iterator[str]:
@@ -35,13 +35,14 @@ def on_mesh(error: float, tolerance: float, unit: str = "the noise") -> Iterator
     if np.isnan(error):
         yield (
             "The model was discretised beforehand, and its mesh could not be checked. Leave it "
-            "undiscretised, or compare with a finer mesh."
+            "undiscretised, or compare with a finer grid."
         )
     elif error > _COARSE * tolerance:
         yield (
             f"The mesh is too coarse: its error reaches {error:.2g} times {unit}. Use more "
-            "elements, or leave the model undiscretised and the mesh automatic. If both are so, a "
-            "rule has a jump that cannot be traced: write it with plain comparisons of time."
+            "elements or a finer grid, or leave the model undiscretised and the mesh automatic. If "
+            "both are so, the solution has a steep front, or a rule has a jump that cannot be "
+            "traced: write it with plain comparisons of time."
         )
 
 

@@ -18,7 +18,7 @@ from pyomo_ident.problem.declarations import is_number
 from pyomo_ident.problem.parameters import as_list
 from pyomo_ident.problem.problem import specification
 from pyomo_ident.problem.writing import slots_of
-from pyomo_ident.transcription.timeline import open_domains
+from pyomo_ident.transcription.domains import open_domains
 
 
 @dataclass(frozen=True, eq=False)

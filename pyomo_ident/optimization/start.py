@@ -54,7 +54,7 @@ def simulated_start(spec: Specification, design: Design) -> np.ndarray | None:
     for decision in decisions:
         decision.fix(guess_of(decision), skip_validation=True)
     try:
-        sheet = Translator(plain, None, 0, {}).translate_members(variables).sheet
+        sheet = Translator(plain, None, {}, {}).translate_members(variables).sheet
     except DegreesOfFreedomError:
         return None
     finally:

@@ -20,6 +20,7 @@ from pyomo.core.base.var import VarData
 from pyomo.dae import ContinuousSet
 from pyomo.network import Arc
 
+from pyomo_ident.problem.integrals import update_integrals
 from pyomo_ident.problem.rewriting import rewrite_as_equations
 from pyomo_ident.problem.snapshot import Snapshot
 
@@ -45,6 +46,7 @@ def connected_copy(model: Block) -> Block:
     """Return a private copy in which Arcs, tables and grey boxes have become equations."""
     copy = private_copy(model)
     rewrite_as_equations(copy)
+    update_integrals(copy)
     if any(True for _ in copy.component_data_objects(Arc, active=True)):
         TransformationFactory("network.expand_arcs").apply_to(copy)
     return copy

@@ -4,12 +4,12 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo.core import Block, ComponentUID, Expression, Param, Var
+from pyomo.core import Block, ComponentUID, Expression, Param, Reference, Var
 from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
-from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 from pyomo_ident.errors import ModelError, suggestion
 
@@ -35,7 +35,7 @@ class Address:
     def find(self, model: Block) -> Any:
         """Return the component, which for a slice is a Pyomo Reference."""
         try:
-            found = self.uid.find_component_on(model)
+            found = _found(self.uid, model)
         except (ValueError, KeyError, IndexError, TypeError):
             found = None
         if _is_number_of_param(found):
@@ -61,6 +61,17 @@ class Address:
         same = [each for each in components if each.name == stem and each.is_indexed()]
         names = [f"{stem}[{_text(index)}]" for each in same for index in each.index_set()]
         return suggestion(self, names[:2000] or [each.name for each in components])
+
+
+def _found(uid: ComponentUID, model: Block) -> Any:
+    """As `find_component_on`, which cannot refer to a slice of a DerivativeVar or an Integral."""
+    found = uid._resolve_cuid(model)
+    if not isinstance(found, IndexedComponent_slice):
+        return found
+    found.key_errors_generate_exceptions = found.attribute_errors_generate_exceptions = False
+    kind = getattr(next(iter(found), None), "ctype", None)
+    plain = {DerivativeVar: Var, Integral: Expression}
+    return Reference(found, ctype=plain[kind]) if kind in plain else Reference(found)
 
 
 def _is_number_of_param(found: object) -> bool:

@@ -4,17 +4,21 @@ Pyomo builds new members from rules alone. What the user did afterwards to all t
 family, such as `setlb` or `deactivate`, is meant for every point, so the new members inherit it.
 """
 
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from io import StringIO
 from operator import attrgetter
 from typing import Any
 
+import numpy as np
+from pyomo.common.log import LoggingIntercept
 from pyomo.common.numeric_types import native_types
 from pyomo.core import Block, Constraint, Expression, Param, Reals, Var, value
-from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.dae.misc import expand_components
 
-from pyomo_ident.errors import ModelError
+from pyomo_ident.errors import IdentError, ModelError
 from pyomo_ident.transcription.axis import Axis, Family, derivative_variables, order_in
 from pyomo_ident.transcription.fidelity import (
     calls_code,
@@ -24,6 +28,22 @@ from pyomo_ident.transcription.fidelity import (
 )
 
 Members = dict[float, Any]
+
+
+@contextmanager
+def building() -> Iterator[None]:
+    """Run the user's rules at new points, quietly, and explain any that fails."""
+    try:
+        with LoggingIntercept(StringIO(), "pyomo", logging.WARNING):
+            yield
+    except IdentError:
+        raise
+    except Exception as error:
+        raise ModelError(
+            "The model cannot be built at the points of the mesh, so its rules do not take "
+            f"every point: {type(error).__name__}: {error}. To set a quantity from data, list "
+            "it in inputs; or discretise the model yourself."
+        ) from error
 
 
 def extend(axis: Axis, points: Iterable[float], *, is_time: bool) -> set[Family]:
@@ -44,6 +64,7 @@ def extend(axis: Axis, points: Iterable[float], *, is_time: bool) -> set[Family]
     held = [
         (each, [index for index, member in each._data.items() if getattr(member, "active", True)])
         for each in axis.components(Constraint, Expression)
+        if not isinstance(each, Integral)
     ]
     partial = [
         (each, set(each._data))
@@ -60,6 +81,8 @@ def extend(axis: Axis, points: Iterable[float], *, is_time: bool) -> set[Family]
     if new:
         for members in variables.values():
             _inherit_bounds(axis, members, new)
+            if not is_time:
+                _inherit_guess(axis, members, new)
         for family, members in settings.items():
             _inherit_value(axis, family, members, new)
         if is_time:
@@ -118,6 +141,18 @@ def _inherit_bounds(axis: Axis, members: Members, new: list[float]) -> None:
             was_set = plain(setting) not in map(plain, ruled)
         for other in others if was_set and _is_uniform(held, read) else ():
             setattr(other, name, setting)
+
+
+def _inherit_guess(axis: Axis, members: Members, new: list[float]) -> None:
+    """Start the new members between the values of their neighbours."""
+    known = sorted((point, each.value) for point, each in members.items() if each.value is not None)
+    member = next(iter(members.values()))
+    if known and not calls_code(member.parent_component()._rule_init):
+        for point, guess in zip(
+            new, np.interp(new, *zip(*known, strict=True)).tolist(), strict=True
+        ):
+            for other in _others(axis, member, [point]):
+                other.set_value(other.value if other.fixed else guess, skip_validation=True)
 
 
 def _inherit_value(axis: Axis, family: Family, members: Members, new: list[float]) -> None:

@@ -1,5 +1,6 @@
 """What estimation needs of a transcribed model, whichever route it took."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -7,6 +8,9 @@ import numpy as np
 from pyomo_ident.transcription.system import State
 
 LEAST_ELEMENTS = 10
+
+GridErrors = Callable[[State], np.ndarray | None]
+"""Returns what the user's grids in space add to each prediction, or None if that is not known."""
 
 
 class Route(Protocol):
@@ -28,6 +32,8 @@ class Route(Protocol):
         What was assumed in transcribing, for the result to say.
     used_inputs
         The numbers of the inputs that an output or a limit can depend on.
+    grid_errors
+        None unless the model came with a grid in space.
     """
 
     name: str
@@ -36,6 +42,7 @@ class Route(Protocol):
     finest: float
     notes: list[str]
     used_inputs: set[int]
+    grid_errors: GridErrors | None
 
     def solve(self, values: np.ndarray, tolerance: np.ndarray, near: State | None = None) -> State:
         """Solve the model, and check and refine the mesh. Raises `SolveError` on failure."""

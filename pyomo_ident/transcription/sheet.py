@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,7 +82,11 @@ class Unknown(NamedTuple):
     time: float = 0.0
     stage: int = 0
     slope_of: int | None = None
-    """The family that it is the derivative of in time."""
+    """The family that it is a derivative of."""
+    span: float | None = None
+    """The length, or its square, that the derivative is taken over. By default the duration."""
+    place: tuple[float, ...] = ()
+    """Where it lies in the space that we mesh, in shares of each set's length."""
 
 
 class Sheet:
@@ -127,7 +132,11 @@ class Sheet:
         present, duration = set(self.families.tolist()), np.ptp(self.times) if unknowns else 0.0
         states = [each.slope_of if each.slope_of in present else each.family for each in unknowns]
         self.states = np.array(states, int)
-        self.rates = (self.states != self.families) / (duration or np.inf)
+        spans = np.array([each.span or duration or np.inf for each in unknowns], float)
+        self.rates = (self.states != self.families) / spans
+        self.places = np.array([each.place for each in unknowns], float).reshape(
+            self.size, -1 if self.size else 0
+        )
 
     def bounds(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and upper bounds of the unknowns, with a row for each row of inputs."""
@@ -166,6 +175,18 @@ class Assembly:
     times: np.ndarray
     stages: np.ndarray
     used_inputs: set[int]
+    places: np.ndarray
+    """A row for each unknown, with its coordinates in the space that we mesh."""
+
+    @cached_property
+    def histories(self) -> np.ndarray:
+        """A number for each unknown, shared by those that differ from it in time alone."""
+        keys = np.column_stack([self.system.unknowns.groups, self.places])
+        return (
+            np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+            if self.places.size
+            else self.system.unknowns.groups
+        )
 
     def first_guess(self, values: np.ndarray) -> np.ndarray:
         return self.guess(np.concatenate([values, np.zeros(len(self.times))]))
@@ -208,7 +229,9 @@ def assemble(
         Unknowns(blocks, tiled("families"), lower, upper, slopes=slopes),
     )
     used = set().union(*(group.sheet.used_inputs for group in groups))
-    return Assembly(system, function("guess"), tiled("times"), tiled("stages"), used)
+    rows = [np.tile(group.sheet.places, (len(group.slots), 1)) for group in groups]
+    places = np.vstack([each for each in rows if len(each)] or rows[:1])
+    return Assembly(system, function("guess"), tiled("times"), tiled("stages"), used, places)
 
 
 @dataclass(frozen=True)

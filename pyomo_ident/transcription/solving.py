@@ -193,11 +193,11 @@ def _irreducible(system: System, v: np.ndarray, guess: np.ndarray, last: np.ndar
 def _marched(assembly: Assembly, values: np.ndarray, guess: np.ndarray) -> np.ndarray:
     """Solve one element after another, each starting from the end of the one before."""
     unknowns = assembly.system.unknowns
-    point, latest = guess.copy(), np.full(unknowns.groups.max() + 1, np.nan)
+    point, latest = guess.copy(), np.full(assembly.histories.max() + 1, np.nan)
     for stage in np.unique(assembly.stages):
         members = np.flatnonzero(assembly.stages == stage)
         members = members[np.argsort(assembly.times[members], kind="stable")]
-        previous = latest[unknowns.groups[members]]
+        previous = latest[assembly.histories[members]]
         point[members] = np.where(np.isnan(previous), point[members], previous)
         part = subsystem(assembly.system, members).at(np.concatenate([values, point]))
         found, converged = newton(part, point[members], iterations=25)
@@ -205,7 +205,7 @@ def _marched(assembly: Assembly, values: np.ndarray, guess: np.ndarray) -> np.nd
             bounds = unknowns.lower[members], unknowns.upper[members]
             again, _ = newton(part, point[members], bounds, 25)
             found = np.where(converged[part.blocks], found, again)
-        point[members] = latest[unknowns.groups[members]] = found
+        point[members] = latest[assembly.histories[members]] = found
     return point
 
 

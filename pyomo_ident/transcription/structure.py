@@ -31,7 +31,7 @@ def determining(
 
     The unknowns start with `needed`, in its order. Those that `counts` rejects are known.
     """
-    equations = [tape for tape in equations if not _is_identity(tape)]
+    equations = [tape for tape in equations if not is_identity(tape)]
     numbers = {symbol: number for number, symbol in enumerate(dict.fromkeys(needed))}
     wanted = np.arange(len(numbers))
     members = [
@@ -64,7 +64,8 @@ def determining(
     return [equations[row] for row in equation_of[kept]], [unknowns[column] for column in kept]
 
 
-def _is_identity(tape: Tape) -> bool:
+def is_identity(tape: Tape) -> bool:
+    """Whether an equation holds whatever the values."""
     constant = not tape.variables and len(tape.steps) == 1 and not isinstance(tape.data[0], Symbol)
     return constant and abs(float(tape.data[0])) < _SATISFIED  # type: ignore[arg-type]
 

@@ -111,7 +111,11 @@ def slope_residual(
     live = tuple(isinstance(leaf, Symbol) and leaf.kind != "input" for leaf in leaves)
     given = [leaf for leaf, is_live in zip(leaves, live, strict=True) if not is_live]
     variables: Any = tuple(compress(leaves, live))
-    fixed = tuple(m for m, leaf in zip(members, leaves, strict=True) if not _is_unknown(leaf))
+    fixed = tuple(
+        m
+        for m, leaf in zip(members, leaves, strict=True)
+        if m is not None and not _is_unknown(leaf)
+    )
     return Tape(_slope_steps(live), variables, (*weights, *given), source, fixed)
 
 

@@ -3,8 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from pyomo.core import Block, Constraint
-from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.core import Block
 
 from pyomo_ident.errors import ModelError
 from pyomo_ident.problem.specification import Specification
@@ -12,7 +11,6 @@ from pyomo_ident.transcription.axis import (
     Axis,
     Family,
     derivative_variables,
-    is_discretised,
     order_in,
 )
 from pyomo_ident.transcription.extension import extend
@@ -68,28 +66,6 @@ class Timeline(Axis):
             pairs.append((base, derivative))
         return pairs
 
-    def forget_discretisation(self) -> None:
-        """Delete the equations with which Pyomo.DAE discretised time."""
-        for base, derivative in self.derivatives():
-            for owner, suffix in (
-                (derivative, "disc_eq"),
-                (base, f"{self.time.local_name}_cont_eq"),
-            ):
-                block = owner.parent_block()
-                equation = block.component(f"{owner.local_name}_{suffix}")
-                if isinstance(equation, Constraint):
-                    block.del_component(equation)
-
     def extend(self, times: Iterable[float]) -> None:
         """Add points to time, past its upper bound too, and build the model there."""
         self.switched_off |= extend(self, times, is_time=True)
-
-
-def open_domains(model: Block) -> list[ContinuousSet]:
-    """Return the ContinuousSets that some derivative is taken in, and that are not discretised."""
-    domains = {
-        id(domain): domain
-        for derivative in model.component_objects(DerivativeVar)
-        for domain in derivative.get_continuousset_list()
-    }
-    return [domain for domain in domains.values() if not is_discretised(domain)]

@@ -5,6 +5,7 @@ from pyomo.core import Constraint, ConstraintList
 
 from pyomo_ident.errors import ModelError, listing
 from pyomo_ident.problem.specification import Specification
+from pyomo_ident.transcription.axis import is_discretised
 from pyomo_ident.transcription.general.layouts import DynamicLayout, SteadyLayout
 from pyomo_ident.transcription.general.parmest_layout import ParmestLayout
 from pyomo_ident.transcription.general.route import GeneralRoute
@@ -16,17 +17,27 @@ from pyomo_ident.transcription.stencil.route import StencilRoute
 from pyomo_ident.transcription.stencil.tracing import Tracer
 from pyomo_ident.transcription.structure import DegreesOfFreedomError
 from pyomo_ident.transcription.time_profiles import require_no_spikes
-from pyomo_ident.transcription.timeline import Timeline, is_discretised, open_domains
+from pyomo_ident.transcription.timeline import Timeline
+from pyomo_ident.transcription.user_grids import GridCheck, on_unjoined_slopes, user_grids
 
 
 def transcribe(spec: Specification) -> Route:
     """Return the problem's route, which is built once and then kept with the problem."""
     if "route" not in spec.cache:
         require_known_components(spec.model)
-        build = _separate if spec.models else _steady if spec.time is None else _dynamic
-        spec.cache["route"] = route = build(spec)
+        route = _route_of(spec)
         route.notes += _on_idle_inputs(spec, route)
+        route.grid_errors = GridCheck(spec, _route_of).errors if _has_user_grids(spec) else None
+        spec.cache["route"] = route
     return spec.cache["route"]
+
+
+def _route_of(spec: Specification) -> Route:
+    return (_separate if spec.models else _steady if spec.time is None else _dynamic)(spec)
+
+
+def _has_user_grids(spec: Specification) -> bool:
+    return bool(user_grids(spec.model, None if spec.time is None else spec.time.find(spec.model)))
 
 
 def _on_idle_inputs(spec: Specification, route: Route) -> list[str]:
@@ -43,14 +54,22 @@ def _on_idle_inputs(spec: Specification, route: Route) -> list[str]:
 
 def _separate(spec: Specification) -> Route:
     layout = ParmestLayout(spec)
-    return GeneralRoute(spec, layout, layout.block_names, meshed=layout.meshed)
+    return GeneralRoute(
+        spec, layout, layout.block_names, meshed=layout.meshed, notes=on_unjoined_slopes(spec.model)
+    )
 
 
 def _steady(spec: Specification) -> Route:
     if spec.mesh.route == "stencil":
         raise ModelError("The stencil route is for dynamic problems, and this one has no time.")
     layout = SteadyLayout(spec)
-    return GeneralRoute(spec, layout, layout.block_names, halvable=bool(open_domains(spec.model)))
+    return GeneralRoute(
+        spec,
+        layout,
+        layout.block_names,
+        directions=layout.directions,
+        notes=on_unjoined_slopes(spec.model),
+    )
 
 
 def _dynamic(spec: Specification) -> Route:
@@ -67,6 +86,7 @@ def _dynamic(spec: Specification) -> Route:
         obstacle = error
     as_it_stands = spec.mesh.route == "auto" and discretised
     if stencil is not None and spec.mesh.route != "general" and not as_it_stands:
+        stencil.notes += on_unjoined_slopes(tracer.timeline.model) if tracer else []
         return stencil
     if spec.mesh.route == "stencil":
         raise ModelError(f"The stencil route cannot take this model: {obstacle}")
@@ -77,10 +97,10 @@ def _dynamic(spec: Specification) -> Route:
             spec,
             layout,
             layout.block_names,
-            halvable=not layout.fixed or bool(open_domains(spec.model)),
+            directions=layout.directions,
             meshed=True,
             reference=stencil if layout.fixed else None,
-            notes=layout.notes,
+            notes=[*layout.notes, *on_unjoined_slopes(spec.model)],
         )
     except DegreesOfFreedomError as error:
         # The stencil names the same fault without the mesh's points.

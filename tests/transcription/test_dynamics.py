@@ -202,6 +202,7 @@ def test_stiff_kinetics():
     assert fit.values["k"] == pytest.approx(0.04, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 def test_diffusion_in_space_and_time():
     m = pyo.ConcreteModel()
     m.t, m.z = (

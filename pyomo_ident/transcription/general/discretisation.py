@@ -1,22 +1,21 @@
 """Translating a Pyomo model as it stands, after Pyomo.DAE has built it on a mesh if need be."""
 
-import logging
-from collections.abc import Iterable, Iterator, Sequence
-from io import StringIO
-from itertools import pairwise
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.common.log import LoggingIntercept
-from pyomo.core import Expression, TransformationFactory
-from pyomo.dae import DerivativeVar, Integral
+from pyomo.dae import DerivativeVar
 
-from ident_solvers.radau import differentiation_matrix, radau_points
-from pyomo_ident.errors import IdentError, ModelError
+from ident_solvers.radau import differentiation_matrix
+from pyomo_ident.errors import ModelError
 from pyomo_ident.problem.cloning import private_copy
+from pyomo_ident.problem.integrals import rebuild_integrals
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.axis import as_tuple
 from pyomo_ident.transcription.bounds import bounds_in
+from pyomo_ident.transcription.extension import building
+from pyomo_ident.transcription.general.grids import Grid
+from pyomo_ident.transcription.general.space import Space
 from pyomo_ident.transcription.reading import (
     active_constraints,
     guess_of,
@@ -24,10 +23,10 @@ from pyomo_ident.transcription.reading import (
     relations,
 )
 from pyomo_ident.transcription.sheet import Sheet, Unknown
-from pyomo_ident.transcription.structure import determining
+from pyomo_ident.transcription.structure import DegreesOfFreedomError, determining
 from pyomo_ident.transcription.tape import Leaf, Symbol, Tape, record, slope_residual
 from pyomo_ident.transcription.time_profiles import Series, follow_rules, held_series
-from pyomo_ident.transcription.timeline import Family, Timeline, open_domains
+from pyomo_ident.transcription.timeline import Family, Timeline
 
 
 class Translation(NamedTuple):
@@ -37,8 +36,18 @@ class Translation(NamedTuple):
     inputs: list[tuple[int, float]]
 
 
-class _Slope(NamedTuple):
-    """A collocation equation's source. Pyomo is slow to give names, and few are ever shown."""
+class Tapes(NamedTuple):
+    """A translated model, before its tapes are grouped into a sheet."""
+
+    equations: list[Tape]
+    outputs: list[Tape]
+    limits: list[Tape]
+    unknowns: list[Unknown]
+    inputs: list[Symbol]
+
+
+class Slope(NamedTuple):
+    """The source of a collocation equation in time. Pyomo is slow to give names."""
 
     derivative: Any
 
@@ -54,8 +63,8 @@ class Translator:
     ----------
     boundaries
         The ends of the elements of time. None takes time as the model has it.
-    space_elements
-        How many elements any other ContinuousSet gets, unless it is discretised already.
+    grids
+        For each other undiscretised set, by its name.
     families
         Numbers the families, alike for all translations of a problem.
     """
@@ -64,77 +73,85 @@ class Translator:
         self,
         spec: Specification,
         boundaries: np.ndarray | None,
-        space_elements: int,
-        families: dict[Family, int],
+        grids: dict[str, Grid],
+        families: dict[Hashable, int],
     ) -> None:
         self._spec, self._families = spec, families
-        changes = boundaries is not None or open_domains(spec.model)
+        changes = boundaries is not None or grids
         self.timeline = timeline = Timeline(
             private_copy(spec.model) if changes else spec.model, spec
         )
-        self.series: dict[Family, Series] = {} if boundaries is None else held_series(timeline)
-        self._replaced = [] if boundaries is None else follow_rules(timeline, symbolically=False)
         self._inputs: dict[Symbol, None] = {}
         self._leaves: dict[int, tuple[Leaf, Any]] = {}
-        self._discretise(boundaries, space_elements)
+        self._time_grid = None if boundaries is None else Grid(boundaries, spec.mesh.points)
+        self.series: dict[Family, Series] = {}
+        with building():
+            self._space = Space(timeline, grids)
+            quadratures = {id(a.domain): list(g.quadrature(np.inf)) for a, g in self._space.grids}
+            if self._time_grid is not None:
+                self.series = held_series(timeline)
+                self._replaced = follow_rules(timeline, symbolically=False)
+                end = timeline.time.last()
+                timeline.extend(self._time_grid.places)
+                quadratures[id(timeline.time)] = list(self._time_grid.quadrature(end))
+            if changes:
+                rebuild_integrals(timeline.model, quadratures)
         self._boundaries = boundaries
         self.points = np.array([] if timeline.time is None else list(timeline.time), dtype=float)
         info = {} if timeline.time is None else timeline.time.get_discretization_info()
         self._looks_ahead = "FORWARD" in info.get("scheme", "")
 
-    def _discretise(self, boundaries: np.ndarray | None, space_elements: int) -> None:
-        timeline, points = self.timeline, self._spec.mesh.points
-        try:
-            with LoggingIntercept(StringIO(), "pyomo", logging.WARNING):
-                for domain in open_domains(timeline.model):
-                    if domain is not timeline.time:
-                        TransformationFactory("dae.collocation").apply_to(
-                            timeline.model, wrt=domain, nfe=space_elements, ncp=points
-                        )
-                if boundaries is not None:
-                    # Pyomo's own transformation rounds points to 1e-6, too coarse for fast runs.
-                    timeline.extend(_nodes(boundaries, points).ravel().tolist())
-                    _rebuild_integrals(timeline.model)
-        except IdentError:
-            raise
-        except Exception as error:
-            raise ModelError(
-                "The model cannot be built at the points of the mesh, so its rules do not take "
-                f"every time: {type(error).__name__}: {error}. To set a quantity from data, list "
-                "it in inputs; or discretise the model yourself."
-            ) from error
-
-    def translate(self, wanted: Sequence[tuple[int, float | None]]) -> Translation:
-        """Return the sheet whose outputs are the `wanted` outputs at points of time."""
+    def members(self, wanted: Sequence[tuple[int, float | None]]) -> list[Any]:
+        """Return the model's members for outputs, by number, at points of time."""
         model = self.timeline.model
         components = [
             address.members(model)[0] if address.varies_over(model) is None else address.find(model)
             for address in self._spec.outputs
         ]
-        members = [_member(components[number], time) for number, time in wanted]
+        return [_member(components[number], time) for number, time in wanted]
+
+    def translate(self, wanted: Sequence[tuple[int, float | None]]) -> Translation:
+        """Return the sheet whose outputs are the `wanted` outputs at points of time."""
         end = max((time for _, time in wanted if time is not None), default=np.inf)
-        return self.translate_members(members, end)
+        return self.translate_members(self.members(wanted), end)
 
     def translate_members(self, members: Sequence[Any], end: float = np.inf) -> Translation:
         """Return the sheet with these outputs, and with the model's limits up to the time `end`."""
-        spec, model, quantities = self._spec, self.timeline.model, self.timeline.quantities
-        equations, limits = relations(active_constraints(model), self._resolve)
-        equations += self._collocation_equations()
-        outputs = [record(self._resolve, member, member) for member in members]
-        limits = [tape for tape in limits if (self.timeline.locate(tape.source)[1] or 0) <= end]
-        needed = [symbol for tape in (*outputs, *limits) for symbol in tape.unknowns]
-        equations, symbols = determining(equations, needed, quantities.name)
-        unknowns = self._described(symbols)
-        inputs = list({**self._inputs, **dict.fromkeys(_inputs_among(quantities.roles.values()))})
-        sheet = Sheet(equations, outputs, limits, unknowns, len(spec.parameters.addresses), inputs)
+        equations, outputs, limits, unknowns, inputs = self.tapes(members, end)
+        count = len(self._spec.parameters.addresses)
+        sheet = Sheet(equations, outputs, limits, unknowns, count, inputs)
         keys: list[Any] = [symbol.key for symbol in inputs]
         return Translation(sheet, [k if isinstance(k, tuple) else (k, -np.inf) for k in keys])
+
+    def tapes(self, members: Sequence[Any], end: float = np.inf) -> Tapes:
+        """Return the square system that these outputs and the limits up to `end` depend on."""
+        model, quantities = self.timeline.model, self.timeline.quantities
+        equations, limits = relations(active_constraints(model), self._resolve)
+        outputs = [record(self._resolve, member, member) for member in members]
+        equations += self._collocation_equations()
+        equations = self._space.collocated(equations, self._resolve, self._is_resolved)
+        limits = [tape for tape in limits if (self.timeline.locate(tape.source)[1] or 0) <= end]
+        needed = [symbol for tape in (*outputs, *limits) for symbol in tape.unknowns]
+        try:
+            equations, symbols = determining(equations, needed, quantities.name)
+        except DegreesOfFreedomError:
+            if not self._space.grids:
+                raise
+            equations, symbols = determining(
+                self._space.completed(equations), needed, quantities.name
+            )
+        unknowns = self._described(symbols)
+        inputs = list({**self._inputs, **dict.fromkeys(_inputs_among(quantities.roles.values()))})
+        return Tapes(equations, outputs, limits, unknowns, inputs)
 
     def _resolve(self, leaf: Any) -> Leaf:
         known = self._leaves.get(id(leaf))
         if known is None:  # The leaf is kept too, so that no other object can take its id.
             known = self._leaves[id(leaf)] = self._meaning(leaf), leaf
         return known[0]
+
+    def _is_resolved(self, leaf: Any) -> bool:
+        return id(leaf) in self._leaves
 
     def _meaning(self, leaf: Any) -> Leaf:
         timeline = self.timeline
@@ -156,10 +173,10 @@ class Translator:
 
     def _collocation_equations(self) -> list[Tape]:
         """Return slope = derivative at every node, for the derivatives that the model uses."""
-        if self._boundaries is None:
+        if self._time_grid is None:
             return []
         timeline, points = self.timeline, self._spec.mesh.points
-        nodes, matrix = _nodes(self._boundaries, points), differentiation_matrix(points)
+        nodes, matrix = self._time_grid.nodes, differentiation_matrix(points)
         weights = [row[1:] for each in nodes for row in (matrix / (each[0] - each[-1])).tolist()]
         times, first_end = [nodes[0, 0].item(), *nodes[:, 1:].ravel().tolist()], nodes[0, -1].item()
         tapes: list[Tape] = []
@@ -183,7 +200,7 @@ class Translator:
             first = number - number % points
             element = slice(first, first + points + 1)
             terms = [self._resolve(slope), *leaves[element]]
-            yield slope_residual(_Slope(slope), row, terms, [slope, *states[element]])
+            yield slope_residual(Slope(slope), row, terms, [slope, *states[element]])
 
     def _is_used(self, derivative: Any, base: Any) -> bool:
         seen = Symbol("unknown", id(derivative)) in self.timeline.quantities.variables
@@ -198,41 +215,42 @@ class Translator:
         if self._boundaries is None and timeline.time is not None:
             ends = np.array(timeline.time.get_finite_elements(), dtype=float)
         times = [(ends[0] if len(ends) else 0.0) if time is None else time for _, time in places]
-        slopes_of = self._states(
-            dict(zip((family for family, _ in places), variables, strict=True))
-        )
+        members = dict(zip((family for family, _ in places), variables, strict=True))
+        shared = {family: self._shared(family, member) for family, member in members.items()}
+        stages = np.searchsorted(ends, times).tolist()
         return [
             Unknown(
-                symbol,
-                str(family),
-                guess,
-                bounds_in(variable, self._resolve),
-                self._families.setdefault(family, len(self._families)),
-                time,
-                stage,
-                slopes_of.get(family),
+                symbol, name, guess, bounds_in(variable, self._resolve), number, time, stage, *rest
             )
-            for symbol, variable, (family, _), guess, time, stage in zip(
+            for symbol, variable, guess, time, stage, (name, number, *rest) in zip(
                 symbols,
                 variables,
-                places,
                 guesses,
                 times,
-                np.searchsorted(ends, times),
+                stages,
+                (shared[f] for f, _ in places),
                 strict=True,
             )
         ]
 
-    def _states(self, members: dict[Family, Any]) -> dict[Family, int]:
-        """Return the number of the state's family, for each family of derivatives in time."""
-        states = {}
-        for family, member in members.items():
-            owner = member.parent_component()
-            domains = owner.get_continuousset_list() if isinstance(owner, DerivativeVar) else ()
-            if [domain is self.timeline.time for domain in domains] == [True]:
-                state = self.timeline.located(owner.get_state_var(), member.index())[0]
-                states[family] = self._families.setdefault(state, len(self._families))
-        return states
+    def _shared(self, family: Family, member: Any) -> tuple[Any, ...]:
+        """Return the name, family, slope_of, span and place that `Unknown` has at all times."""
+        places, owner = self._space.places, member.parent_component()
+        kind, _, space = places.locate(member) if places.axes else (family, None, ())
+        shares = tuple(
+            0.0 if x is None else (x - grid.boundaries[0]) / grid.lengths.sum()
+            for x, (_, grid) in zip(space, self._space.grids, strict=True)
+        )
+        number, slope_of, span = self._families.setdefault(kind, len(self._families)), None, None
+        domains = owner.get_continuousset_list() if isinstance(owner, DerivativeVar) else ()
+        lengths = {id(axis.domain): grid.lengths.sum() for axis, grid in self._space.grids}
+        is_in_space = bool(domains) and all(id(domain) in lengths for domain in domains)
+        if is_in_space or [domain is self.timeline.time for domain in domains] == [True]:
+            state = owner.get_state_var()[member.index()]
+            kind = places.locate(state).kind if places.axes else self.timeline.locate(state)[0]
+            slope_of = self._families.setdefault(kind, len(self._families))
+            span = np.prod([lengths[id(domain)] for domain in domains]) if is_in_space else None
+        return str(family), number, slope_of, span, shares
 
     def _guesses(
         self, variables: list[Any], places: list[tuple[Family, float | None]]
@@ -252,13 +270,6 @@ class Translator:
         return [flat.get(f, guess_of(v)) for v, (f, _) in zip(variables, places, strict=True)]
 
 
-def _nodes(boundaries: np.ndarray, points: int) -> np.ndarray:
-    """Return each element's start and its Radau points, one element a row."""
-    shares = np.append(0.0, radau_points(points))
-    rows = [[*(left + shares[:-1] * (right - left)), right] for left, right in pairwise(boundaries)]
-    return np.array(rows)
-
-
 def _member(component: Any, time: float | None) -> Any:
     try:
         return component[time] if component.is_indexed() else component
@@ -268,10 +279,3 @@ def _member(component: Any, time: float | None) -> Any:
 
 def _inputs_among(symbols: Iterable[Symbol]) -> list[Symbol]:
     return [symbol for symbol in symbols if symbol.kind == "input"]
-
-
-def _rebuild_integrals(model: Any) -> None:
-    for integral in model.component_objects((Integral, Expression)):
-        if isinstance(integral, Integral):
-            for index, member in integral.items():
-                member.set_value(integral._rule(integral.parent_block(), index))

@@ -1,6 +1,6 @@
 """How the general route lays a translated model over the rows of the data."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
@@ -9,15 +9,17 @@ from scipy import sparse
 from ident_solvers.radau import lagrange_weights
 from pyomo_ident.errors import DataError
 from pyomo_ident.problem.specification import Specification
+from pyomo_ident.transcription.axis import is_discretised
 from pyomo_ident.transcription.general.discretisation import Translator
+from pyomo_ident.transcription.general.grids import Halvings, survey
 from pyomo_ident.transcription.route import LEAST_ELEMENTS
 from pyomo_ident.transcription.schedule import SAME_TIME, schedule_of, subdivisions
 from pyomo_ident.transcription.sheet import Assembly, Copies, assemble
 from pyomo_ident.transcription.system import require_size
 from pyomo_ident.transcription.time_profiles import held_series, notes_on
-from pyomo_ident.transcription.timeline import Family, Timeline, is_discretised
+from pyomo_ident.transcription.timeline import Timeline
 
-_SPACE_ELEMENTS = 5
+_GRADING = (0.04, 0.12, 0.36)  # Cuts in an element that follows a step at a wall.
 _INSTANT = 1e-8  # The length, as a share of the duration, of an element that crosses a jump.
 _PYOMO_ROUNDING = 1e-6
 
@@ -26,7 +28,7 @@ class SteadyLayout:
     """One copy of the model for each operating point."""
 
     def __init__(self, spec: Specification) -> None:
-        self._spec, self._families = spec, dict[Family, int]()
+        self._spec, self._families = spec, dict[Hashable, int]()
         measurements = spec.measurements
         self._rows, self._point_of_cell = np.unique(measurements.rows, return_inverse=True)
         self._inputs = measurements.input_values[self._rows]
@@ -36,13 +38,15 @@ class SteadyLayout:
                 f"{measurements.inputs[number]!r} is empty. Each operating point needs every input."
             )
         self.block_names = [measurements.table.place(row) for row in self._rows]
+        self._space = survey(spec)
+        self.directions = ("space",) * bool(self._space)
 
-    def __call__(self, halvings: int) -> Assembly:
+    def __call__(self, halvings: Halvings) -> Assembly:
         spec, measurements = self._spec, self._spec.measurements
-        elements = (spec.mesh.elements or _SPACE_ELEMENTS) * 2**halvings
+        grids = {each.name: each.grid(spec, halvings.space) for each in self._space}
         wanted = [(number, None) for number in range(len(spec.outputs))]
         with PauseGC():
-            sheet, inputs = Translator(spec, None, elements, self._families).translate(wanted)
+            sheet, inputs = Translator(spec, None, grids, self._families).translate(wanted)
         slots = spec.parameters.slots[measurements.experiment_of_row[self._rows]]
         copies = Copies(sheet, slots, self._inputs[:, [number for number, _ in inputs]])
         columns = self._point_of_cell * len(wanted) + measurements.columns
@@ -59,7 +63,7 @@ class DynamicLayout:
     """
 
     def __init__(self, spec: Specification, breaks: Sequence[float]) -> None:
-        self._spec, self._families = spec, dict[Family, int]()
+        self._spec, self._families = spec, dict[Hashable, int]()
         timeline = Timeline(spec.model, spec)
         self.fixed = is_discretised(timeline.time)
         self._own = np.array(list(timeline.time), dtype=float)
@@ -80,6 +84,8 @@ class DynamicLayout:
         labels = spec.measurements.experiments
         self.block_names = [f"experiment {labels[e]}" for group in self._groups for e in group]
         self.notes = [*schedule.notes, *notes_on(series)]
+        self._space = survey(spec)
+        self.directions = ("time",) * (not self.fixed) + ("space",) * bool(self._space)
         if self.fixed:
             self._check_fixed_mesh(timeline.time.name)
 
@@ -96,7 +102,7 @@ class DynamicLayout:
                 "in the ContinuousSet, or leave the model undiscretised."
             )
 
-    def __call__(self, halvings: int) -> Assembly:
+    def __call__(self, halvings: Halvings) -> Assembly:
         groups, entries, first_output = [], [], 0
         for experiments in self._groups:
             with PauseGC():  # It would search the growing model again and again, to find nothing.
@@ -111,13 +117,15 @@ class DynamicLayout:
         return assemble(groups, len(self._spec.parameters.names), pick)
 
     def _translated(
-        self, experiments: list[int], halvings: int
+        self, experiments: list[int], halvings: Halvings
     ) -> tuple[Copies, list[tuple[float, int, int, int]]]:
         """Return a group's copies, and each weight with its cell, copy and output of the sheet."""
         spec, schedule = self._spec, self._schedule
         experiment_of_cell = schedule.experiments[schedule.stop_of_cell]
-        boundaries = None if self.fixed else self._boundaries(self._stops[experiments[0]], halvings)
-        translator = Translator(spec, boundaries, _SPACE_ELEMENTS * 2**halvings, self._families)
+        stops = self._stops[experiments[0]]
+        boundaries = None if self.fixed else self._boundaries(stops, halvings.time)
+        grids = {each.name: each.grid(spec, halvings.space) for each in self._space}
+        translator = Translator(spec, boundaries, grids, self._families)
         wanted: dict[tuple[int, float | None], int] = {}
         readings = []
         for cell in np.flatnonzero(np.isin(experiment_of_cell, experiments)).tolist():
@@ -141,15 +149,20 @@ class DynamicLayout:
         anchors = np.union1d(self._own, times[apart])
         spans = np.where(anchors[1:] > times[-1], anchors[-1] - anchors[0], duration)
         longest = spans / (self._spec.mesh.elements or LEAST_ELEMENTS)
-        pieces = subdivisions(np.diff(anchors), longest) * 2**halvings
-        require_size(pieces.sum() * self._spec.mesh.points)
-        cuts = [np.linspace(anchors[i], anchors[i + 1], n + 1) for i, n in enumerate(pieces)]
-        jumps = times[self._jumps[stops]]
+        pieces = subdivisions(np.diff(anchors), longest)
+        require_size(pieces.sum() * 2**halvings * self._spec.mesh.points)
+        coarse, jumps = _cut(anchors, pieces), times[self._jumps[stops]]
+        if any(not each.marches for each in self._space):
+            # What diffuses after a step goes as the root of time, which no polynomial follows.
+            steps = np.searchsorted(coarse, np.append(coarse[0], jumps) - SAME_TIME * duration)
+            steps = steps[steps < len(coarse) - 1]
+            coarse = np.union1d(coarse, coarse[steps] + np.outer(_GRADING, np.diff(coarse)[steps]))
+        cuts = _cut(coarse, np.full(len(coarse) - 1, 2**halvings))
         instants = [
             jumps + _INSTANT * duration,
             jumps[_near(jumps, self._breaks)] - _INSTANT * duration,
         ]
-        return np.unique(np.concatenate([*cuts, *instants]))
+        return np.unique(np.concatenate([cuts, *instants]))
 
     def _reading(self, stop: int, points: np.ndarray) -> list[tuple[float, float]]:
         """Return the points of time, with weights, from which a stop's outputs are read."""
@@ -170,6 +183,12 @@ class DynamicLayout:
         schedule, stops = self._schedule, self._stops[experiment]
         places = np.searchsorted(schedule.times[stops], [time for _, time in inputs], side="right")
         return list(schedule.inputs[stops[(places - 1).clip(min=0)], [n for n, _ in inputs]])
+
+
+def _cut(ends: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+    """Cut each interval into some number of equal pieces."""
+    spans = zip(ends, ends[1:], pieces + 1, strict=False)
+    return np.unique(np.concatenate([np.linspace(*span) for span in spans]))
 
 
 def _near(times: np.ndarray, others: np.ndarray) -> np.ndarray:

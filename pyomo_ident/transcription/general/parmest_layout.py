@@ -1,5 +1,6 @@
 """The general route's layout for experiments that each have a model of their own."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +11,10 @@ from pyomo_ident.errors import ModelError, listing
 from pyomo_ident.problem.components import Address
 from pyomo_ident.problem.parmest import naming_experiment, time_of
 from pyomo_ident.problem.specification import Specification
+from pyomo_ident.transcription.domains import open_domains
 from pyomo_ident.transcription.general.discretisation import Translator
+from pyomo_ident.transcription.general.grids import Halvings
 from pyomo_ident.transcription.sheet import Assembly, Copies, Sheet, assemble
-from pyomo_ident.transcription.timeline import Family, open_domains
 
 
 class ParmestLayout:
@@ -22,7 +24,7 @@ class ParmestLayout:
     """
 
     def __init__(self, spec: Specification) -> None:
-        measurements, families = spec.measurements, dict[Family, int]()
+        measurements, families = spec.measurements, dict[Hashable, int]()
         members = spec.members_of_cells()
         experiment_of_cell = measurements.experiment_of_row[measurements.rows]
         order = np.argsort(experiment_of_cell, kind="stable")
@@ -43,15 +45,15 @@ class ParmestLayout:
         pick = sparse.csr_array((np.ones(len(order)), (order, np.arange(len(order)))))
         self._assembly = assemble(groups, len(spec.parameters.names), pick)
 
-    def __call__(self, halvings: int) -> Assembly:
+    def __call__(self, halvings: Halvings) -> Assembly:
         return self._assembly
 
 
-def _sheet(spec: Specification, members: list[object], families: dict[Family, int]) -> Sheet:
+def _sheet(spec: Specification, members: list[object], families: dict[Hashable, int]) -> Sheet:
     if domains := open_domains(spec.model):
         raise ModelError(
             f"{listing(domain.name for domain in domains)} is not discretised. Discretise it in "
             "get_labeled_model(), as parmest needs; or give the model and its data to Problem, "
             "which chooses the mesh."
         )
-    return Translator(spec, None, 0, families).translate_members(members).sheet
+    return Translator(spec, None, {}, families).translate_members(members).sheet

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ident_solvers.newton import block_maxima
 from pyomo_ident.errors import SolveError, listing
 from pyomo_ident.problem.specification import Specification
-from pyomo_ident.transcription.route import Route
+from pyomo_ident.transcription.general.grids import Halvings
+from pyomo_ident.transcription.route import GridErrors, Route
 from pyomo_ident.transcription.sheet import Assembly
 from pyomo_ident.transcription.solving import solve_many, solve_patiently
 from pyomo_ident.transcription.system import State
@@ -18,7 +20,7 @@ _LARGEST_BATCH = 100_000  # Unknowns of a population that are solved at once.
 
 
 class GeneralRoute:
-    """Implements `Route` on assembled sheets. A state's `mesh` is its number of halvings.
+    """Implements `Route` on assembled sheets. A state's `mesh` is its `Halvings`.
 
     Parameters
     ----------
@@ -26,35 +28,37 @@ class GeneralRoute:
         Returns the assembly on a mesh that is halved some number of times.
     block_names
         What to call each block in a message.
-    halvable
-        Whether `build` chooses the mesh. Its error is then the change when it is halved.
+    directions
+        Those of "time" and "space" in which `build` chooses the mesh. Its error is then the sum
+        of the changes when each is halved.
     reference
         Another route to check a fixed mesh against.
     """
 
     name = "general"
     finest = 1e-5
+    grid_errors: GridErrors | None = None
 
     def __init__(
         self,
         spec: Specification,
-        build: Callable[[int], Assembly],
+        build: Callable[[Halvings], Assembly],
         block_names: Sequence[str],
         *,
-        halvable: bool = False,
+        directions: Sequence[str] = (),
         meshed: bool = False,
         reference: Route | None = None,
         notes: Sequence[str] = (),
     ) -> None:
         measurements = spec.measurements
-        self.meshed, self.notes = meshed or halvable, list(notes)
-        self._build, self._assemblies = build, {0: build(0)}
-        self.used_inputs = self._assemblies[0].used_inputs
+        self.meshed, self.notes = meshed or bool(directions), list(notes)
+        self._build, self._assemblies = build, {Halvings(): build(Halvings())}
+        self.used_inputs = self._assemblies[Halvings()].used_inputs
         self._block_names, self._reference = block_names, reference
-        self._halvable, self.refines = halvable, bool(halvable and spec.mesh.refine)
+        self._directions, self.refines = directions, bool(directions and spec.mesh.refine)
         self._slots = spec.parameters.slots[measurements.experiment_of_row[measurements.rows]]
 
-    def _assembly(self, halvings: int) -> Assembly:
+    def _assembly(self, halvings: Halvings) -> Assembly:
         if halvings not in self._assemblies:
             self._assemblies[halvings] = self._build(halvings)
         return self._assemblies[halvings]
@@ -64,34 +68,39 @@ class GeneralRoute:
         if self._reference is not None:
             checked = self._reference.predict(values[None], tolerance)[0]
             return state.checked_by(checked if np.isfinite(checked).all() else None, corrects=False)
-        while self._halvable:
-            finer = self._solved(values, state.mesh + 1, state)
-            with np.errstate(invalid="ignore"):
-                coarse = (np.abs(finer.predictions - state.predictions) > tolerance).any()
-            if not (coarse and self._may_halve(state.mesh)):
-                return state.checked_by(finer.predictions, corrects=self.refines)
-            state = finer
+        while self._directions:
+            finer = [self._solved(values, state.mesh.halved(d), state) for d in self._directions]
+            with np.errstate(all="ignore"):
+                changes = np.array([each.predictions - state.predictions for each in finer])
+                excesses = np.nan_to_num(np.abs(changes) / tolerance).max(axis=1, initial=0.0)
+            worst = int(excesses.argmax())
+            if excesses[worst] <= 1 or not self._may_halve(state.mesh, self._directions[worst]):
+                checked = state.predictions + changes.sum(axis=0)
+                return state.checked_by(checked, corrects=self.refines)
+            state = finer[worst]
         return state
 
     def _first_solvable(self, values: np.ndarray, near: State | None) -> State:
         """Solve on the mesh of `near`, or on a finer one if that is too coarse to have a root."""
-        first = 0 if near is None else near.mesh
-        for halvings in range(first, first + 2):
+        halvings = Halvings() if near is None else near.mesh
+        for _ in range(2):
             try:
                 return self._solved(values, halvings, near)
             except SolveError:
-                if not self._may_halve(halvings):
+                if not self._may_halve(halvings, *self._directions):
                     raise
-        return self._solved(values, first + 2, near)
+            halvings = halvings.halved(*self._directions)
+        return self._solved(values, halvings, near)
 
-    def _may_halve(self, halvings: int) -> bool:
+    def _may_halve(self, halvings: Halvings, *directions: str) -> bool:
         largest = np.bincount(self._assembly(halvings).system.unknowns.blocks).max(initial=0)
-        return bool(self.refines and halvings < _MOST_HALVINGS and 2 * largest <= _LARGEST_REFINED)
+        has_room = 2 ** len(directions) * largest <= _LARGEST_REFINED
+        return self.refines and has_room and max(halvings.halved(*directions)) <= _MOST_HALVINGS
 
     def linearise(self, values: np.ndarray, tolerance: np.ndarray, near: State) -> State:
         return self._solved(values, near.mesh, near)
 
-    def _solved(self, values: np.ndarray, halvings: int, near: State | None) -> State:
+    def _solved(self, values: np.ndarray, halvings: Halvings, near: State | None) -> State:
         assembly, guess = self._assembly(halvings), None
         if near is not None and near.is_solution_of(assembly.system, values):
             return near
@@ -106,13 +115,14 @@ class GeneralRoute:
                 "No solution of the model was found at these parameter values, for "
                 f"{listing((self._block_names[block] for block in failed), 4)}. Check the values, "
                 "or initialise the model's variables nearer to a solution."
+                + "".join(f" {note}" for note in self.notes)
             )
         return State(assembly.system, values, unknowns, self._slots, halvings)
 
     def predict(
         self, population: np.ndarray, tolerance: np.ndarray, near: State | None = None
     ) -> np.ndarray:
-        assembly = self._assembly(0 if near is None else near.mesh)
+        assembly = self._assembly(Halvings() if near is None else near.mesh)
         size = assembly.system.equations.shape[1] + len(self._slots)
         predictions = []
         for part in np.array_split(population, 1 + len(population) * size // _LARGEST_BATCH):
@@ -123,20 +133,34 @@ class GeneralRoute:
         return np.vstack(predictions)
 
     def guess(self, values: np.ndarray) -> State:
-        assembly = self._assembly(0)
+        assembly = self._assembly(Halvings())
         unknowns = assembly.first_guess(values)
-        return State(assembly.system, values, unknowns, self._slots, 0, solved=False)
+        return State(assembly.system, values, unknowns, self._slots, Halvings(), solved=False)
+
+
+def _histories(source: Assembly, target: Assembly) -> tuple[np.ndarray, np.ndarray]:
+    """Number the source's histories, and give each of the target's that of the nearest in space."""
+    old, new = source.system.unknowns, target.system.unknowns
+    count = max(old.families.max(), new.families.max()) + 1
+    old_keys, new_keys = old.blocks * count + old.families, new.blocks * count + new.families
+    if not source.places.size:
+        return old_keys, new_keys
+    # Places are shares of a length, so another family is always further off than any place.
+    apart = 2.0 * source.places.shape[1]
+    known = np.column_stack([apart * old_keys, source.places])
+    numbers, firsts = np.unique(source.histories, return_index=True)
+    wanted = np.column_stack([apart * new_keys, target.places])
+    nearest = KDTree(known[firsts]).query(wanted, distance_upper_bound=0.75 * apart)[1]
+    return source.histories, np.append(numbers, numbers[-1] + 1)[nearest]
 
 
 def _transferred(
     source: Assembly, unknowns: np.ndarray, target: Assembly, values: np.ndarray
 ) -> np.ndarray:
-    """Interpolate each family's profile in each block onto another mesh."""
-    old, new = source.system.unknowns, target.system.unknowns
+    """Interpolate each history in time onto another mesh."""
     if not len(unknowns):
         return target.first_guess(values)
-    count = max(old.families.max(), new.families.max()) + 1
-    old_keys, new_keys = old.blocks * count + old.families, new.blocks * count + new.families
+    old_keys, new_keys = _histories(source, target)
     start = min(source.times.min(), target.times.min())
     span = 2 * (max(source.times.max(), target.times.max()) - start) or 1.0
     old_shares, new_shares = (source.times - start) / span, (target.times - start) / span

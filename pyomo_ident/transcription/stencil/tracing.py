@@ -14,15 +14,17 @@ from pyomo.dae import DerivativeVar, Integral
 
 from pyomo_ident.errors import IdentError
 from pyomo_ident.problem.cloning import private_copy
+from pyomo_ident.problem.integrals import integrals_of, rebuild_integrals
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.bounds import Bounds, bounds_in
+from pyomo_ident.transcription.domains import forget_discretisation, open_domains
 from pyomo_ident.transcription.extension import plain
 from pyomo_ident.transcription.fidelity import UnfaithfulRuleError, calls_code, is_skip
 from pyomo_ident.transcription.reading import Relations, active_constraints, is_given, relations
 from pyomo_ident.transcription.stencil.clock import Clock, NotAStencilError, Reading
 from pyomo_ident.transcription.tape import Leaf, Resolver, Symbol, Tape, record
 from pyomo_ident.transcription.time_profiles import follow_rules, held_series
-from pyomo_ident.transcription.timeline import Family, Timeline, open_domains
+from pyomo_ident.transcription.timeline import Family, Timeline
 
 _PROBES = (0.6180339887498949, 0.2360679774997897)  # Irrational, so that no rule singles them out.
 _MOST_CHECKS = 8
@@ -51,7 +53,7 @@ class Tracer:
         self.series = held_series(timeline)
         self._replaced = _guarded(lambda: follow_rules(timeline, symbolically=True))
         self._require_plain_structure()
-        timeline.forget_discretisation()
+        forget_discretisation(timeline.model, timeline.time)
         self.compared = {time for series in self.series.values() for time in series.steps}
         self.members: dict[Family, Any] = {}
         """Each family of unknowns, by its member at the probe."""
@@ -60,6 +62,7 @@ class Tracer:
         own = list(timeline.time)[1:]
         self._checks = [other, *own[:: -max(len(own) // _MOST_CHECKS, 1)]]
         _guarded(lambda: timeline.extend([self._probe, other]))
+        _guarded(lambda: rebuild_integrals(timeline.model, {}))
         self._bounded_by_rule = self._with_rules_for_bounds()
         self._outputs = [(address, address.find(timeline.model)) for address in spec.outputs]
         self._constraints: dict[float | None, dict[Family, Any]] = {}
@@ -71,8 +74,8 @@ class Tracer:
         timeline = self.timeline
         for block in timeline.components(Block):
             raise NotAStencilError(f"the block {block.name} is indexed by time")
-        for integral in timeline.model.component_objects((Integral, Expression)):
-            if isinstance(integral, Integral) and integral.get_continuousset() is timeline.time:
+        for integral in integrals_of(timeline.model):
+            if integral.get_continuousset() is timeline.time:
                 raise NotAStencilError(f"{integral.name} is an integral over time")
         for domain in open_domains(timeline.model):
             if domain is not timeline.time:
@@ -106,7 +109,7 @@ class Tracer:
     def _traced(self, time: float, resolve: Resolver) -> Regime:
         timeline, reading = self.timeline, Reading(time, self._probe, self.compared)
         constraints = {}
-        for component in timeline.components(Expression):
+        for component in timeline.components(Expression, Integral):
             for index, body in self._called(component, component._rule, reading):
                 if body is not Expression.Skip and index in component:
                     component[index].set_value(body)
@@ -217,7 +220,9 @@ class Tracer:
                 )
             for family, members in self.timeline.families(self._bounded_by_rule).items():
                 both = (traced.bounds[family], bounds_in(members[time], resolve))
-                if not np.allclose(*(_numbers(each, time) for each in both), rtol=1e-9, atol=0):
+                if not np.allclose(
+                    _numbers(both[0], time), _numbers(both[1], time), rtol=1e-9, atol=0
+                ):
                     raise NotAStencilError(f"{family} has other bounds at time {time:g}")
             for mine, theirs in pairs:
                 if len(mine) != len(theirs) or not all(

@@ -1,0 +1,66 @@
+"""Integrals on the present mesh.
+
+Pyomo writes an Integral as the trapezoids between the points that its set has at the time. It
+writes it again only once every set is discretised, and even then not in the equations that use an
+indexed one.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from pyomo.core import Block, Constraint, Expression
+from pyomo.core.expr import SumExpression
+from pyomo.dae import Integral
+
+Quadrature = Sequence[tuple[float, float]]
+"""Points with their weights."""
+
+
+def integrals_of(model: Block) -> list[Integral]:
+    """Return the Integrals, of which Pyomo files the discretised ones among the Expressions."""
+    found = model.component_objects((Integral, Expression), active=True)
+    return [each for each in found if isinstance(each, Integral)]
+
+
+def update_integrals(model: Block) -> None:
+    """Bring the Integrals over sets that the user has discretised up to date."""
+    integrals = [
+        each for each in integrals_of(model) if each.get_continuousset().get_discretization_info()
+    ]
+    _rebuild([each for each in integrals if each.ctype is Integral], {})
+    if any(each.is_indexed() and each.ctype is Expression for each in integrals):
+        for used in _named_expressions(model):
+            if isinstance(owner := used.parent_component(), Integral):
+                used.set_value(owner[used._index].expr)
+
+
+def rebuild_integrals(model: Block, quadratures: Mapping[int, Quadrature]) -> None:
+    """Write each Integral by the quadrature under its set's id, or else by trapezoids."""
+    _rebuild(integrals_of(model), quadratures)
+
+
+def _rebuild(integrals: list[Integral], quadratures: Mapping[int, Quadrature]) -> None:
+    for integral in integrals:  # One may refer to another.
+        for index in integral.index_set() if integral.is_indexed() else ():
+            if index not in integral._data:
+                integral[index] = 0.0
+    for integral in integrals:
+        block, place = integral.parent_block(), integral.loc
+        quadrature = quadratures.get(id(integral.get_continuousset()), ())
+        integrand = integral._rule._fcn.__globals__["rule"]  # Pyomo keeps it nowhere else.
+        for index, member in integral.items():
+            rest = index if isinstance(index, tuple) else (index,) * integral.is_indexed()
+            terms = [w * integrand(block, *rest[:place], x, *rest[place:]) for x, w in quadrature]
+            member.set_value(SumExpression(terms) if terms else integral._rule(block, index))
+
+
+def _named_expressions(model: Block) -> Iterator[Any]:
+    members = model.component_data_objects((Constraint, Expression), active=True)
+    pending, seen = [member.expr for member in members], set()
+    while pending:
+        node = pending.pop()
+        if id(node) not in seen and getattr(node, "is_expression_type", bool)():
+            seen.add(id(node))
+            if node.is_named_expression_type():
+                yield node
+            pending += node.args

@@ -1,0 +1,211 @@
+"""The points on which a ContinuousSet is collocated, and the choice of scheme in space.
+
+A set whose conditions all stand at its first point, as a plug-flow reactor's do, gets Radau
+elements like time: they damp fast modes in that direction. Any other gets Gauss elements, which
+are symmetric, so that a condition may stand at either end (Ascher, Mattheij and Russell, Numerical
+Solution of Boundary Value Problems, chapter 5). Those shrink towards the ends as Chebyshev's points
+do, since that is where boundary layers lie.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from itertools import pairwise, product
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.core import Constraint, Expression, Param
+from pyomo.core.expr.visitor import identify_variables
+
+from ident_solvers.radau import lagrange_weights, radau_points
+from pyomo_ident.problem.cloning import private_copy
+from pyomo_ident.problem.specification import Specification
+from pyomo_ident.transcription.axis import Axis, as_tuple, derivative_variables, order_in
+from pyomo_ident.transcription.domains import open_domains
+from pyomo_ident.transcription.extension import building, extend
+from pyomo_ident.transcription.fidelity import calls_code
+from pyomo_ident.transcription.schedule import subdivisions
+from pyomo_ident.transcription.stencil.clock import Clock, Reading
+from pyomo_ident.transcription.timeline import Timeline
+
+_RADAU_ELEMENTS, _GAUSS_ELEMENTS = 5, 3
+_MOST_ELEMENTS = 16  # That `Mesh.elements` asks of space, where it is meant for time.
+_MOST_BREAKS = 50
+_PROBE = 0.3819660112501051  # Irrational, so that no rule singles it out.
+_SAME_POINT = 1e-9
+
+
+class Grid:
+    """Elements between `boundaries`, each with `points` points of collocation.
+
+    Attributes
+    ----------
+    shares
+        Where an element's nodes lie in it. They are its ends and its points of collocation.
+    nodes
+        A row for each element.
+    """
+
+    def __init__(self, boundaries: np.ndarray, points: int, *, gauss: bool = False) -> None:
+        self.boundaries, self.points, self.gauss = boundaries, points, gauss
+        inner = (np.polynomial.legendre.leggauss(points)[0] + 1) / 2
+        self.shares = np.array([0.0, *inner, 1.0] if gauss else [0.0, *radau_points(points)])
+        self.lengths = np.diff(boundaries)
+        self.nodes = boundaries[:-1, None] + self.lengths[:, None] * self.shares
+        self.nodes[:, -1] = boundaries[1:]
+
+    @cached_property
+    def places(self) -> list[float]:
+        """Every node once, in order."""
+        return [self.boundaries[0].item(), *self.nodes[:, 1:].ravel().tolist()]
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """D, where ``D[k] @ values`` is the slope at node k of an element of length 1."""
+        gaps = self.shares[:, None] - self.shares + np.eye(len(self.shares))
+        products = gaps.prod(axis=1)
+        matrix = products[:, None] / (products * gaps) - np.eye(len(self.shares))
+        return matrix - np.diag(matrix.sum(axis=1))
+
+    def quadrature(self, end: float) -> Iterator[tuple[float, float]]:
+        """Yield the points and weights of an integral up to `end`, which is a boundary."""
+        inside = slice(1, self.points + 1)
+        roots, weights = np.polynomial.legendre.leggauss(self.points)
+        own = sum(
+            weight / 2 * lagrange_weights(self.shares[inside], (root + 1) / 2)
+            for root, weight in zip(roots, weights, strict=True)
+        )
+        for nodes, length in zip(self.nodes, self.lengths, strict=True):
+            if nodes[-1] <= end:
+                yield from zip(nodes[inside].tolist(), (length * own).tolist(), strict=True)
+
+
+class Halvings(NamedTuple):
+    """How many times the first mesh has been halved."""
+
+    time: int = 0
+    space: int = 0
+
+    def halved(self, *directions: str) -> "Halvings":
+        return self._replace(**{name: getattr(self, name) + 1 for name in directions})
+
+
+class Extent(NamedTuple):
+    """An undiscretised set other than time.
+
+    `anchors` are its own points and those at which a rule changes. It `marches` if its conditions
+    all stand at its first point.
+    """
+
+    name: str
+    anchors: np.ndarray
+    marches: bool
+
+    def grid(self, spec: Specification, halvings: int) -> Grid:
+        """Return its mesh, halved some number of times."""
+        mesh, anchors = spec.mesh, self.anchors
+        elements = _RADAU_ELEMENTS if self.marches else _GAUSS_ELEMENTS
+        is_graded = not self.marches and (spec.time is not None or mesh.elements is None)
+        if mesh.elements is not None and spec.time is None:
+            elements = max(mesh.elements, 1 if self.marches else 2)
+        elif mesh.elements is not None:
+            elements = min(max(elements, mesh.elements // 2), _MOST_ELEMENTS)
+        shares = (anchors - anchors[0]) / np.ptp(anchors)
+        even = np.arccos(1 - 2 * shares) / np.pi if is_graded else shares
+        pieces = subdivisions(np.diff(even), 1 / elements) * 2**halvings
+        spans = zip(even, even[1:], pieces + 1, strict=False)
+        cuts = np.concatenate([np.linspace(*span)[1:-1] for span in spans])
+        cuts = (1 - np.cos(np.pi * cuts)) / 2 if is_graded else cuts
+        boundaries = np.union1d(anchors, anchors[0] + np.ptp(anchors) * cuts)
+        return Grid(boundaries, mesh.points + (not self.marches), gauss=not self.marches)
+
+
+def survey(spec: Specification) -> list[Extent]:
+    """Describe the model's undiscretised space, from a copy that has a point inside each set."""
+    time = None if spec.time is None else spec.time.find(spec.model)
+    names = [domain.name for domain in open_domains(spec.model) if domain is not time]
+    if not names:
+        return []
+    model = private_copy(spec.model)
+    axes = [Axis(model, model.find_component(name)) for name in names]
+    own = [np.array(list(axis.domain), dtype=float) for axis in axes]
+    probes = [float(points[0] + _PROBE * (points[1] - points[0])) for points in own]
+    for axis, probe in zip(axes, probes, strict=True):
+        with building():
+            extend(axis, [probe], is_time=False)
+    timeline = Timeline(model, spec)
+    inside: list[tuple[Axis, float]] = list(zip(axes, probes, strict=True))
+    if time is not None:
+        inside.append((timeline, timeline.time.last()))
+    return [
+        Extent(
+            name,
+            _with_breaks(axis, points, probe),
+            _marches(axis, timeline, [each for each in inside if each[0] is not axis]),
+        )
+        for name, axis, points, probe in zip(names, axes, own, probes, strict=True)
+    ]
+
+
+def _marches(axis: Axis, timeline: Timeline, elsewhere: list[tuple[Axis, float]]) -> bool:
+    """Whether the derivatives are all first ones, with one condition each at the first point.
+
+    Then the last point has as many more unknowns than equations as there are derivatives, and the
+    first has none. That is counted on one line, through the points `elsewhere` of the other sets.
+    """
+    derivatives = derivative_variables(axis.model)
+    if max((order_in(each, axis.domain) for each in derivatives), default=0) != 1:
+        return False
+    own = {id(each) for each in derivatives if order_in(each, axis.domain)}
+    foreign = {id(each) for each in derivatives} - own
+    first, last = axis.domain.first(), axis.domain.last()
+    unknowns: dict[Any, dict[int, Any]] = {first: {}, last: {}}
+    equations = dict.fromkeys(unknowns, 0)
+
+    def is_on_line(member: Any) -> bool:
+        return all(other.locate(member)[1] in (point, None) for other, point in elsewhere)
+
+    def is_unknown(member: Any) -> bool:
+        is_declared = id(member) in timeline.quantities.roles
+        is_declared |= timeline.locate(member)[0] in timeline.inputs
+        return not is_declared and id(member.parent_component()) not in foreign
+
+    for constraint in axis.model.component_data_objects(Constraint, active=True):
+        point = axis.locate(constraint)[1]
+        point = first if point is None else point
+        if point in unknowns and constraint.equality and is_on_line(constraint):
+            members = {
+                id(each): each
+                for each in identify_variables(constraint.expr, include_fixed=False)
+                if axis.locate(each)[1] == point and is_on_line(each) and is_unknown(each)
+            }
+            unknowns[point] |= members
+            equations[point] += bool(members)
+    count = sum(id(each.parent_component()) in own for each in unknowns[last].values())
+    spare = {point: len(unknowns[point]) - equations[point] for point in unknowns}
+    return 0 < count <= spare[last] - spare[first]
+
+
+def _with_breaks(axis: Axis, own: np.ndarray, probe: float) -> np.ndarray:
+    """Add the points that rules compare the coordinate with, such as the face of a second layer."""
+    calls = [
+        (component, index)
+        for component in axis.components(Constraint, Expression, Param)
+        for index in (component.index_set() if calls_code(component._rule) else ())
+        if as_tuple(index)[axis.position(component) or 0] == probe
+    ]
+    compared, tried = set[float](), set[float]()
+    while len(compared) <= _MOST_BREAKS:
+        edges = sorted({own[0], own[-1], *(each for each in compared if own[0] < each < own[-1])})
+        if not (middles := {float(left + right) / 2 for left, right in pairwise(edges)} - tried):
+            break
+        tried |= middles
+        for middle, (component, index) in product(middles, calls):
+            clock = Clock(Reading(middle, probe, compared))
+            with suppress(Exception):  # The rule needs a plain number, and refinement has to do.
+                component._rule(component.parent_block(), axis.moved(component, index, clock))
+    anchors = own
+    for point in edges:
+        if np.abs(anchors - point).min() > _SAME_POINT * np.ptp(own):
+            anchors = np.union1d(anchors, [point])
+    return anchors

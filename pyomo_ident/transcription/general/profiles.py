@@ -1,0 +1,151 @@
+"""Where members lie in space and time at once, and what the model means at its edges."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+from pyomo.core import Var, value
+from pyomo.dae import DerivativeVar
+
+from pyomo_ident.transcription.axis import Axis, as_tuple, derivative_variables, order_in
+from pyomo_ident.transcription.fidelity import calls_code
+from pyomo_ident.transcription.matching import Matching
+from pyomo_ident.transcription.structure import is_identity
+from pyomo_ident.transcription.tape import Resolver, Symbol, Tape
+from pyomo_ident.transcription.timeline import Timeline
+
+
+class Place(NamedTuple):
+    """What a member is but for its continuous coordinates, and those, None where it has none."""
+
+    kind: Hashable
+    time: float | None
+    space: tuple[float | None, ...]
+
+
+class Places:
+    """Locates members in time and along several axes of space."""
+
+    def __init__(self, timeline: Timeline, axes: list[Axis]) -> None:
+        self.timeline, self.axes = timeline, axes
+
+    def locate(self, member: Any) -> Place:
+        space = tuple(axis.locate(member)[1] for axis in self.axes)
+        return Place(self._kind(member), self.timeline.locate(member)[1], space)
+
+    def _kind(self, member: Any) -> Hashable:
+        component = member.parent_component()
+        if component.parent_block() is None:
+            return None
+        continuous = {axis.position(component) for axis in (self.timeline, *self.axes)}
+        index = (part for n, part in enumerate(as_tuple(member.index())) if n not in continuous)
+        return self._kind(component.parent_block()), component.local_name, *index
+
+    def walls(self, member: Any) -> int:
+        """Count the sets at an end of which a member lies. Of time, only the start counts."""
+        time = self.timeline.time
+        ends = ((axis.domain.first(), axis.domain.last()) for axis in self.axes)
+        count = sum(
+            axis.locate(member)[1] in each for axis, each in zip(self.axes, ends, strict=True)
+        )
+        return count + (time is not None and self.timeline.locate(member)[1] == time.first())
+
+
+class Profile(NamedTuple):
+    """The new members of a Var that is fixed at all the user's points of space.
+
+    Each takes the value of `source`, or its own if that is None. The user may have meant no more
+    than two boundary conditions, so the values hold only if nothing else determines these members.
+    """
+
+    members: list[Any]
+    source: Any
+    is_initial: bool
+
+    def equations(self, timeline: Timeline, resolve: Resolver) -> list[Tape]:
+        """Return member = value, at the start alone or at every time."""
+        pairs = [(member, self.source) for member in self.members]
+        if not self.is_initial and timeline.locate(self.members[0])[1] is not None:
+            pairs = [
+                (timeline.at(member, time), source if source is None else timeline.at(source, time))
+                for member, source in pairs
+                for time in timeline.time
+            ]
+        tapes = []
+        for member, source in pairs:
+            unknown, given = resolve(member), member.value if source is None else resolve(source)
+            if isinstance(unknown, Symbol) and unknown.kind == "unknown":
+                tapes.append(Tape.of(given, member).defining(unknown))
+        return tapes
+
+
+def presumed_values(places: Places, own: list[set[float]]) -> list[Profile]:
+    """Return the profiles that `fix` gives, as in ``u[:, 0].fix(1)``. Time is not extended yet."""
+    timeline, model = places.timeline, places.timeline.model
+    derivatives = derivative_variables(model)
+    in_space = [d for d in derivatives if any(order_in(d, axis.domain) for axis in places.axes)]
+    differentiated = {id(each) for d in in_space for each in (d, d.get_state_var())}
+    start = None if timeline.time is None else timeline.time.first()
+    profiles = []
+    for component in model.component_objects((Var, DerivativeVar), active=True):
+        is_spread = any(axis.spans(component) for axis in places.axes)
+        if is_spread and any(member.fixed for member in component.values()):
+            profiles.append(component)
+    groups: dict[Hashable, tuple[list[Any], list[Any]]] = {}
+    for member in (member for component in profiles for member in component.values()):
+        kind, time, space = places.locate(member)
+        is_own = all(x is None or x in points for x, points in zip(space, own, strict=True))
+        if time == start:
+            groups.setdefault(kind, ([], []))[not is_own].append(member)
+    found = []
+    for held, new in groups.values():
+        if not held or not new or not all(member.fixed for member in held):
+            continue
+        lasting = [_lasts(timeline, member) for member in held]
+        if all(lasting) and id(held[0].parent_component()) in differentiated:
+            continue
+        # On a wall that is fixed at all times, the boundary value has replaced the initial one.
+        held = [
+            each for each, lasts in zip(held, lasting, strict=True) if all(lasting) or not lasts
+        ]
+        if all(map(_follows_rule, held)):
+            found.append(Profile(new, None, not all(lasting)))
+        elif len({timeline.quantities(member) for member in held}) == 1:
+            found.append(Profile(new, held[0], not all(lasting)))
+    return found
+
+
+def _lasts(timeline: Timeline, member: Any) -> bool:
+    """Whether a member that is fixed at the start is so at the end as well, or has no time."""
+    family, time = timeline.locate(member)
+    return (
+        time is None or family in timeline.inputs or timeline.at(member, timeline.time.last()).fixed
+    )
+
+
+def _follows_rule(member: Any) -> bool:
+    component = member.parent_component()
+    rule = component._rule_init
+    return (
+        calls_code(rule) and value(rule(component.parent_block(), member.index())) == member.value
+    )
+
+
+def without_corner_clashes(equations: list[Tape], places: Places) -> tuple[list[Tape], Matching]:
+    """Keep one of the conditions that meet in a corner, and return the rest with their matching.
+
+    An initial and a boundary condition may both be given where they meet. No other value depends
+    on that one, so the initial condition is kept.
+    """
+    equations = [tape for tape in equations if not is_identity(tape)]
+    matching = Matching(tape.unknowns for tape in equations)
+    if not matching.excess:
+        return equations, matching
+    variables, corners, rest = places.timeline.quantities.variables, list[Tape](), list[Tape]()
+    for tape in equations:
+        members = [*(variables[symbol] for symbol in tape.unknowns), *tape.fixed]
+        spread = [each for each in members if any(x is not None for x in places.locate(each).space)]
+        is_corner = spread and all(places.walls(each) > 1 for each in spread)
+        (corners if is_corner else rest).append(tape)
+    matching = Matching(tape.unknowns for tape in rest)
+    corners.sort(key=lambda tape: places.timeline.locate(tape.source)[1] is not None)
+    return rest + [tape for tape in corners if matching.admit(tape.unknowns)], matching
