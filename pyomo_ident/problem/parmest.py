@@ -24,6 +24,7 @@ from pyomo_ident.problem.components import Address, require_settable
 from pyomo_ident.problem.declarations import Mesh, Parameter, is_number
 from pyomo_ident.problem.measurements import Measurements, every_cell
 from pyomo_ident.problem.noise_plan import with_noise
+from pyomo_ident.problem.own_objective import on_own_objectives
 from pyomo_ident.problem.parameters import ParameterSpace, as_list, parameter_space
 from pyomo_ident.problem.priors import with_priors
 from pyomo_ident.problem.specification import Specification
@@ -54,6 +55,7 @@ def parmest_specification(
     copies = tuple(models.values())
     cells, column = _cells(copies, readings)
     cells, notes = _without_settings(cells, space)
+    notes += on_own_objectives(copies, readings)
     measurements, outputs = _tabulated(cells, list(named), column, notes)
     space = with_priors(space, prior, measurements.observed)
     measurements = with_noise(measurements, None, loss, apart=True)

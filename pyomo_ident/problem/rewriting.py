@@ -15,6 +15,7 @@ from pyomo_ident.problem.grey_boxes import GreyBox
 
 GREY_BOX_OBJECTIVE = "grey_box_objective"
 """The name of the Expression that holds a grey box's term of the objective."""
+_EQUATIONS = "grey_box_equations"
 
 
 def rewrite_as_equations(model: Block) -> ExitStack:
@@ -23,7 +24,7 @@ def rewrite_as_equations(model: Block) -> ExitStack:
         blocks = [model]
         while blocks:
             block = blocks.pop()
-            if _is_grey_box(block):
+            if hasattr(type(block), "get_external_model") and not hasattr(block, _EQUATIONS):
                 _open_grey_box(block, undo)
             for component in list(block.component_objects(active=True, descend_into=False)):
                 if isinstance(component, Piecewise) and _is_discrete(component):
@@ -42,10 +43,6 @@ def _add(block: Any, name: str, component: Any, undo: ExitStack) -> None:
     undo.callback(block.del_component, component)
 
 
-def _is_grey_box(block: Any) -> bool:
-    return hasattr(type(block), "get_external_model")
-
-
 def _open_grey_box(block: Any, undo: ExitStack) -> None:
     """Add the box's equalities, ``outputs = f(inputs)``, and its term of the objective."""
     if (model := getattr(block, "_ex_model", None)) is None:
@@ -59,7 +56,7 @@ def _open_grey_box(block: Any, undo: ExitStack) -> None:
     equations += [output == f(*inputs) for output, f in outputs]
     names = [*model.equality_constraint_names(), *model.output_names()]
     keys = names if len(set(names)) == len(equations) else range(len(equations))
-    _add(block, "equations", Constraint(keys, rule=dict(zip(keys, equations, strict=True))), undo)
+    _add(block, _EQUATIONS, Constraint(keys, rule=dict(zip(keys, equations, strict=True))), undo)
     for f in box.functions("objective"):
         _add(block, GREY_BOX_OBJECTIVE, Expression(expr=f(*inputs)), undo)
 
@@ -73,9 +70,9 @@ def _extend(component: Any) -> None:
                     f"{component.name} has no external model at the points of the mesh. Declare it "
                     "with external_model=, or put a grey box in a Block that has a rule over time."
                 )
-            block = component[index]
-            block.set_external_model(component._init_model(component.parent_block(), index))
-            rewrite_as_equations(block)
+            model = component._init_model(component.parent_block(), index)
+            component[index].set_external_model(model)
+            rewrite_as_equations(component[index])
 
 
 def _is_discrete(table: Any) -> bool:
