@@ -1,5 +1,6 @@
 """Grey boxes and `Piecewise` tables, rewritten as the plain equations that they stand for."""
 
+import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -7,7 +8,17 @@ from itertools import pairwise
 from typing import Any
 
 from pyomo.common.modeling import unique_component_name
-from pyomo.core import Block, Constraint, Expr_if, Expression, Piecewise, SOSConstraint, Var, value
+from pyomo.core import (
+    Block,
+    Constraint,
+    Expr_if,
+    Expression,
+    Piecewise,
+    SOSConstraint,
+    Var,
+    inequality,
+    value,
+)
 from pyomo.core.expr.numeric_expr import MaxExpression
 
 from pyomo_ident.errors import ModelError
@@ -118,6 +129,24 @@ def _within_table(table: Any) -> Any:
     x, first, last = table.referenced_variables()[0], table._domain_pts[0], table._domain_pts[-1]
     covered = x.has_lb() and x.has_ub() and value(first) <= x.lb and x.ub <= value(last)
     return Constraint.Skip if covered else (value(first), x, value(last))
+
+
+def table_expression(call: Any) -> Any:
+    """Return a call of a `PiecewiseLinearFunction`, which is undefined off its table."""
+    table, x = call.pw_linear_function, call.args[0]
+    if len(call.args) > 1:
+        raise ModelError(
+            f"{table.name} is a table in several variables, which is not supported. Interpolate "
+            "it in an ExternalFunction."
+        )
+    pieces = zip(table._simplices, table._linear_functions, strict=True)
+    ends = sorted(
+        (sorted(table._points[end][0] for end in simplex), number, line)
+        for number, (simplex, line) in enumerate(pieces)
+    )
+    knots = dict.fromkeys((point, value(line(point))) for pair, _, line in ends for point in pair)
+    points, values = zip(*knots, strict=True)
+    return Expr_if(inequality(points[0], x, points[-1]), interpolation(x, points, values), math.nan)
 
 
 def interpolation(x: Any, points: Sequence[float], values: Sequence[float]) -> Any:

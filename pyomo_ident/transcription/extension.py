@@ -19,6 +19,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.dae.misc import expand_components
 
 from pyomo_ident.errors import IdentError, ModelError
+from pyomo_ident.problem.rewriting import rewrite_as_equations
 from pyomo_ident.transcription.axis import Axis, Family, derivative_variables, order_in
 from pyomo_ident.transcription.fidelity import (
     calls_code,
@@ -76,6 +77,7 @@ def extend(axis: Axis, points: Iterable[float], *, is_time: bool) -> set[Family]
 
     _add(domain, new)
     expand_components(model)
+    rewrite_as_equations(model)  # New blocks may hold grey boxes and tables.
     domain.set_changed(False)
     require_faithful_rules(axis, held, own[:1] if is_time else [own[0], own[-1]])
     if new:

@@ -37,7 +37,11 @@ def require_known_components(model: Block) -> None:
     """Refuse an active component of any type that we neither translate nor know to be harmless."""
     for component in model.component_objects(active=True):
         kind = component.ctype.__name__
-        if component.ctype in _KNOWN or component.is_reference():
+        if (
+            component.ctype in _KNOWN
+            or component.is_reference()
+            or kind == "PiecewiseLinearFunction"
+        ):
             continue
         members = component.values() if hasattr(component, "values") else [component]
         if not any(getattr(member, "active", True) for member in members):

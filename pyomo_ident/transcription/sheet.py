@@ -122,7 +122,9 @@ class Sheet:
             "guess": Template([Tape.of(each.guess, "") for each in unknowns], columns, numbers),
         }
         self.used_inputs = inputs_in([*equations, *outputs, *limits]) if inputs else set()
-        self.size = len(unknowns)
+        self.size, self.names = len(unknowns), [each.name for each in unknowns]
+        timed = any(each.stage for each in unknowns)  # Pyomo is slow to name a whole mesh.
+        self.equation_names = [] if timed else [tape.name for tape in equations]
         self._lower, self._upper = (
             np.array([each.bounds[:2] for each in unknowns], float).reshape(-1, 2).T
         )
@@ -177,6 +179,8 @@ class Assembly:
     used_inputs: set[int]
     places: np.ndarray
     """A row for each unknown, with its coordinates in the space that we mesh."""
+    sheets: list[Sheet]
+    """The sheet of each block."""
 
     @cached_property
     def histories(self) -> np.ndarray:
@@ -231,7 +235,9 @@ def assemble(
     used = set().union(*(group.sheet.used_inputs for group in groups))
     rows = [np.tile(group.sheet.places, (len(group.slots), 1)) for group in groups]
     places = np.vstack([each for each in rows if len(each)] or rows[:1])
-    return Assembly(system, function("guess"), tiled("times"), tiled("stages"), used, places)
+    sheets = [group.sheet for group in groups for _ in group.slots]
+    times, stages = tiled("times"), tiled("stages")
+    return Assembly(system, function("guess"), times, stages, used, places, sheets)
 
 
 @dataclass(frozen=True)

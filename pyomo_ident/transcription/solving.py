@@ -1,6 +1,7 @@
 """Solving a square system from a poor guess, by ever more patient methods."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -8,9 +9,9 @@ from ident_solvers import deadline
 from ident_solvers.ipopt import Options, solve_nlp
 from ident_solvers.mapped import Pattern
 from ident_solvers.newton import block_maxima, newton
-from pyomo_ident.errors import listing
+from pyomo_ident.errors import SolveError, listing
 from pyomo_ident.transcription.decomposition import block_triangular_levels, subsystem
-from pyomo_ident.transcription.sheet import Assembly
+from pyomo_ident.transcription.sheet import Assembly, Sheet
 from pyomo_ident.transcription.system import System, Unknowns
 
 _BOUND_SLACK = 1e-3  # Collocation undershoots a state that decays to its bound.
@@ -81,17 +82,33 @@ def solve_patiently(
             break
         start = np.where(solved, found, improve(np.where(solved, found, plain)))
         found, solved = solve_quickly(system, values, start)
+    families, previous = system.unknowns.families, np.empty(0, int)
     for block in np.unique(system.unknowns.blocks[~solved]):
         members = np.flatnonzero(system.unknowns.blocks == block)
         alone, v = subsystem(system, members), np.concatenate([values, found])
-        if timed:
-            starts = [by_ipopt(alone, v, perturbed(alone.unknowns, plain[members]))]
-        else:
-            starts = improved(alone, v, plain[members])  # type: ignore[assignment]
+        starts = improved(alone, v, plain[members], ordered=not timed)
+        if np.array_equal(families[members], families[previous]):  # Experiments are often alike.
+            starts = chain([found[previous]], starts)
         found[members], solved[members] = first_solution(alone, v, starts)
         if not solved[members].all():
             break
+        previous = members
     return found, solved
+
+
+def solve_or_explain(
+    assembly: Assembly, values: np.ndarray, guess: np.ndarray | None, names: Sequence[str]
+) -> np.ndarray:
+    """Return the unknowns by `solve_patiently`, or raise `SolveError` with the blocks' names."""
+    found, solved = solve_patiently(assembly, values, guess)
+    if solved.all():
+        return found
+    blocks = assembly.system.unknowns.blocks
+    failed = np.unique(blocks[~solved])
+    members = np.flatnonzero(blocks == failed[0])
+    alone, v = subsystem(assembly.system, members), np.concatenate([values, found])
+    places = [names[block] for block in failed]
+    raise no_solution(places, assembly.sheets[failed[0]], alone, v, found[members])
 
 
 def first_solution(
@@ -113,9 +130,12 @@ def first_solution(
     return min(failures, key=lambda each: violations(system, values, each).sum()), False
 
 
-def improved(system: System, values: np.ndarray, guess: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield starts for one steady block that are better than a guess, the cheapest first."""
-    yield in_block_triangular_order(system, values, guess)
+def improved(
+    system: System, values: np.ndarray, guess: np.ndarray, ordered: bool = True
+) -> Iterator[np.ndarray]:
+    """Yield starts for one block that are better than a guess, the cheapest first."""
+    if ordered:
+        yield in_block_triangular_order(system, values, guess)
     yield by_ipopt(system, values, perturbed(system.unknowns, guess))
 
 
@@ -129,14 +149,10 @@ def violations(system: System, values: np.ndarray, point: np.ndarray) -> np.ndar
 
 
 def no_solution(
-    place: str,
-    system: System,
-    values: np.ndarray,
-    point: np.ndarray,
-    equations: Sequence[str],
-    variables: Sequence[str],
-) -> str:
-    """Say where one block failed, from the best attempt at it and its equations' names."""
+    places: Sequence[str], sheet: Sheet, system: System, values: np.ndarray, point: np.ndarray
+) -> SolveError:
+    """Say which blocks are unsolved, and how the best attempt at the first of them fails."""
+    equations, variables = sheet.equation_names, sheet.names
     shares, unknowns = violations(system, values, point), system.unknowns
     defined = np.isfinite(system.equations(np.concatenate([values, point])))
     worst = [
@@ -148,10 +164,11 @@ def no_solution(
     rows, columns = system.equations.jacobian_indices
     involved = np.unique(columns[shares[rows] > 1e-3 * shares.max()]) - len(values)
     held = [variables[i] for i in involved if i >= 0 and room[i] < 1e-6 * max(abs(point[i]), 1)]
-    return (
-        f"No solution of the model was found at these parameter values, for {place}. "
+    return SolveError(
+        f"No solution of the model was found at these parameter values, for {places[0]}. "
         + f"The equations furthest from holding are {listing(worst)}. " * bool(worst)
         + f"At a bound: {listing(held, 4)}. " * bool(held)
+        + f"Still unsolved too: {listing(places[1:], 4)}. " * (len(places) > 1)
         + "Check the values, or initialise the model's variables nearer to a solution."
     )
 

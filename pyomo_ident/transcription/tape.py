@@ -18,6 +18,7 @@ from pyomo.core import expr as nodes
 
 from ident_solvers.external import External
 from pyomo_ident.errors import ModelError
+from pyomo_ident.problem.rewriting import table_expression
 from pyomo_ident.transcription.external_functions import PyomoFunction, arguments_of, is_numeric
 from pyomo_ident.transcription.kernels import OPERATIONS, Step, kernel_of
 
@@ -156,6 +157,7 @@ class _Recorder:
         self.variables: list[Symbol] = []
         self.data: list[Leaf] = []
         self.fixed: list[Any] = []
+        self._rewritten: list[Any] = []
 
     def add(self, *step: Any) -> int:
         self.steps.append(step)
@@ -219,6 +221,9 @@ class _Recorder:
             if node.expr is None:
                 raise self._unsupported(f"the Expression {node.name}, which is empty")
             return self.visit(node.expr)
+        if name == "table":
+            self._rewritten.append(table_expression(node))  # Kept, so that its ids stay its own.
+            return self.visit(self._rewritten[-1])
         if name == "external":
             return self._external(node)
         if name is None:
@@ -310,4 +315,6 @@ def _operation_of(node_type: Any) -> str | None:
     # A subclass from elsewhere may compute anything.
     if _package_of(node_type._apply_operation) != "pyomo":
         return None
+    if node_type.__name__ == "PiecewiseLinearExpression":  # Its package is slow to import.
+        return "table"
     return next((name for base, name in _NODES if issubclass(node_type, base)), None)

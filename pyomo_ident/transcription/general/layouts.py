@@ -12,6 +12,7 @@ from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.axis import is_discretised
 from pyomo_ident.transcription.general.discretisation import Translator
 from pyomo_ident.transcription.general.grids import Halvings, survey
+from pyomo_ident.transcription.general.operating_points import OperatingPoints, SteadyAssembly
 from pyomo_ident.transcription.route import LEAST_ELEMENTS
 from pyomo_ident.transcription.schedule import SAME_TIME, schedule_of, subdivisions
 from pyomo_ident.transcription.sheet import Assembly, Copies, assemble
@@ -53,7 +54,9 @@ class SteadyLayout:
         cells = np.arange(len(columns))
         shape = (len(cells), len(slots) * len(wanted))
         pick = sparse.csr_array((np.ones(len(cells)), (cells, columns)), shape)
-        return assemble([copies], len(spec.parameters.names), pick)
+        assembly = assemble([copies], len(spec.parameters.names), pick)
+        points = OperatingPoints(spec, copies, [number for number, _ in inputs], self.block_names)
+        return SteadyAssembly(**vars(assembly), points=points)
 
 
 class DynamicLayout:

@@ -6,12 +6,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ident_solvers.newton import block_maxima
-from pyomo_ident.errors import SolveError, listing
+from pyomo_ident.errors import SolveError
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.general.grids import Halvings
+from pyomo_ident.transcription.general.operating_points import SteadyAssembly
 from pyomo_ident.transcription.route import GridErrors, Route
 from pyomo_ident.transcription.sheet import Assembly
-from pyomo_ident.transcription.solving import solve_many, solve_patiently
+from pyomo_ident.transcription.solving import solve_many, solve_or_explain
 from pyomo_ident.transcription.system import State
 
 _MOST_HALVINGS = 7
@@ -108,15 +109,15 @@ class GeneralRoute:
             guess = near.unknowns
         elif near is not None:
             guess = _transferred(self._assembly(near.mesh), near.unknowns, assembly, values)
-        unknowns, solved = solve_patiently(assembly, values, guess)
-        if not solved.all():
-            failed = np.unique(assembly.system.unknowns.blocks[~solved])
-            raise SolveError(
-                "No solution of the model was found at these parameter values, for "
-                f"{listing((self._block_names[block] for block in failed), 4)}. Check the values, "
-                "or initialise the model's variables nearer to a solution."
-                + "".join(f" {note}" for note in self.notes)
-            )
+        try:
+            if isinstance(assembly, SteadyAssembly):
+                continues = near is not None and near.solved and near.mesh == halvings
+                origin = near.values if near and continues else None
+                unknowns = assembly.points.solve(assembly, values, guess, origin)
+            else:
+                unknowns = solve_or_explain(assembly, values, guess, self._block_names)
+        except SolveError as error:
+            raise SolveError(" ".join([str(error), *self.notes])) from None
         return State(assembly.system, values, unknowns, self._slots, halvings)
 
     def predict(
@@ -129,6 +130,8 @@ class GeneralRoute:
             if len(part):
                 guesses = [assembly.first_guess(v) if near is None else near.unknowns for v in part]
                 unknowns = solve_many(assembly, part, np.array(guesses))
+                if isinstance(assembly, SteadyAssembly):
+                    unknowns = assembly.points.completed(part, unknowns, near)
                 predictions.append(assembly.system.predictions_of_many(part, unknowns))
         return np.vstack(predictions)
 
