@@ -47,7 +47,7 @@ class Estimator:
         return objective(population, predictions)
 
     def point(self, objective: Objective, free: np.ndarray, state: State) -> Point:
-        accuracy = 1e-13 if len(state.unknowns) else 1e-16
+        accuracy = 1e-13 if state.size else 1e-16
         return Point(self.space, objective, free, state, accuracy=accuracy)
 
     def minimise(

@@ -77,7 +77,5 @@ def output_sizes(measurements: Measurements, state: State) -> np.ndarray:
     That is its output's largest value, or where that has all but vanished in every row, a
     hundredth of what its variables reach between the rows.
     """
-    scale = state.system.unknowns.scale(state.unknowns)
-    terms = abs(state.system.in_unknowns(state.output_jacobian)) @ scale
-    both = np.nan_to_num([state.best, terms / 100], posinf=0, neginf=0)
+    both = np.nan_to_num([state.best, state.term_sizes / 100], posinf=0, neginf=0)
     return measurements.magnitudes(np.abs(both).max(axis=0))

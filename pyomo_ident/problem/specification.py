@@ -96,7 +96,10 @@ class Specification:
         measurements = every_cell(table, own.time, labels, own.how, groups)
         measurements = replace(measurements, steady_start=own.steady_start)
         parameters = replace(self.parameters, slots=self._slots_of(measurements))
-        return replace(self, measurements=measurements, outputs=addresses, parameters=parameters)
+        other = replace(self, measurements=measurements, outputs=addresses, parameters=parameters)
+        if outputs is None:  # The same equations and outputs need not be translated again.
+            other.cache["stencils"] = self.cache.setdefault("stencils", {})
+        return other
 
     def label_columns(self, data: Any) -> tuple[str | None, tuple[str, ...]]:
         """Return the columns of experiments and of groups to read in other data than our own."""

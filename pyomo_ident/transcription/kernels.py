@@ -1,5 +1,6 @@
 """Compiling a tape's operations to CasADi."""
 
+import math
 import operator
 from collections.abc import Callable
 from functools import lru_cache, reduce
@@ -24,6 +25,19 @@ def _power(base: Any, exponent: Any) -> Any:
     safe = base + at_zero
     power = ca.sqrt(safe) if isinstance(exponent, float) and exponent == 0.5 else safe**exponent
     return ca.if_else(at_zero, base * (exponent == 1), power)
+
+
+def power_of_amount(base: Any, exponent: Any) -> Any:
+    """Return base ** exponent, continued as zero below zero where it would be undefined.
+
+    A reactant of an order under 1 runs out, and any integrator takes it a little past zero.
+    """
+    if isinstance(exponent, float) and (exponent.is_integer() or exponent < 0):
+        return base**exponent
+    negative, whole = base < 0, exponent == ca.floor(exponent)
+    sign = ca.if_else(exponent == 2 * ca.floor(exponent / 2), 1, -1)
+    below = ca.if_else(whole, sign, ca.if_else(exponent > 0, 0, math.nan))
+    return ca.if_else(negative, below, 1) * _power(ca.if_else(negative, -base, base), exponent)
 
 
 _FUNCTIONS = (

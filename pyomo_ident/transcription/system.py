@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -128,6 +128,14 @@ class System:
         return (self.pick @ outputs(v.ravel()).reshape(len(v), -1).T).T
 
 
+class Event(NamedTuple):
+    """A moment at which one of the model's conditions changes, in the experiment of that number."""
+
+    experiment: int
+    time: float
+    condition: str
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     """A system, and its unknowns at some parameter values.
@@ -173,12 +181,30 @@ class State:
         """The predictions to report."""
         return self.checked if self.corrects and self.checked is not None else self.predictions
 
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return len(self.unknowns)
+
+    @property
+    def events(self) -> list[Event]:
+        return []
+
+    @cached_property
+    def term_sizes(self) -> np.ndarray:
+        """For each prediction, what its unknowns contribute when each is at its largest."""
+        slopes = abs(self.system.in_unknowns(self.output_jacobian))
+        return slopes @ self.system.unknowns.scale(self.unknowns)
+
+    def shares_mesh(self, other: "State") -> bool:
+        return self.system is other.system
+
     def is_solution_of(self, system: System, values: np.ndarray) -> bool:
         return self.solved and self.system is system and np.array_equal(self.values, values)
 
     def checked_by(self, checked: np.ndarray | None, **others: Any) -> "State":
         """Return the same solution, with its factors, and the predictions that check it."""
-        state = object.__new__(State)
+        state = object.__new__(type(self))
         state.__dict__.update(self.__dict__, checked=checked, **others)
         return state
 
@@ -201,13 +227,17 @@ class State:
     @np.errstate(all="ignore")
     def moved(self, values: np.ndarray, tolerance: float = TOLERANCE) -> "State":
         """Solve at nearby values on the same mesh, whose error is taken to stay the same."""
-        if self.is_solution_of(self.system, values):
+        if self.solved and np.array_equal(self.values, values):
             return self
-        factors = self.factors if len(self.unknowns) else None
-        state = replace(self, values=values).settled(factors, tolerance)
+        state = self._solved_at(values, tolerance)
         if self.checked is None:
             return state
-        return state.checked_by(self.checked + (state.predictions - self.predictions))
+        checked = self.checked + (state.predictions - self.predictions)
+        return state.checked_by(checked, corrects=self.corrects)
+
+    def _solved_at(self, values: np.ndarray, tolerance: float) -> "State":
+        factors = self.factors if len(self.unknowns) else None
+        return replace(self, values=values).settled(factors, tolerance)
 
     @cached_property
     def jacobian(self) -> sparse.csc_array:

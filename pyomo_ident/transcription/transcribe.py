@@ -20,6 +20,8 @@ from pyomo_ident.transcription.time_profiles import require_no_spikes
 from pyomo_ident.transcription.timeline import Timeline
 from pyomo_ident.transcription.user_grids import GridCheck, on_unjoined_slopes, user_grids
 
+_MOST_STENCILS = 4  # One is kept for each last time at which a problem's model is asked for.
+
 
 def transcribe(spec: Specification) -> Route:
     """Return the problem's route, which is built once and then kept with the problem."""
@@ -74,20 +76,25 @@ def _steady(spec: Specification) -> Route:
 
 def _dynamic(spec: Specification) -> Route:
     assert spec.time is not None
+    times, translated = spec.measurements.times, spec.cache.setdefault("stencils", {})
+    last = float(times[np.isfinite(times)].max(initial=-np.inf))
+    if last in translated:
+        return StencilRoute(spec, translated[last])
     discretised = is_discretised(spec.time.find(spec.model))
     if not discretised:
         require_no_spikes(Timeline(spec.model, spec))
     stencil, tracer, obstacle = None, None, None
     try:
         tracer = Tracer(spec)
-        end = float(spec.measurements.times.max(initial=tracer.start))
-        stencil = StencilRoute(spec, build_stencil(spec, tracer, end))
+        stencil = build_stencil(spec, tracer, max(last, tracer.start))
     except (NotAStencilError, DegreesOfFreedomError) as error:
         obstacle = error
     as_it_stands = spec.mesh.route == "auto" and discretised
     if stencil is not None and spec.mesh.route != "general" and not as_it_stands:
-        stencil.notes += on_unjoined_slopes(tracer.timeline.model) if tracer else []
-        return stencil
+        stencil.notes.extend(on_unjoined_slopes(tracer.timeline.model) if tracer else [])
+        if len(translated) < _MOST_STENCILS:
+            translated[last] = stencil
+        return StencilRoute(spec, stencil)
     if spec.mesh.route == "stencil":
         raise ModelError(f"The stencil route cannot take this model: {obstacle}")
 
@@ -99,7 +106,7 @@ def _dynamic(spec: Specification) -> Route:
             layout.block_names,
             directions=layout.directions,
             meshed=True,
-            reference=stencil if layout.fixed else None,
+            reference=StencilRoute(spec, stencil) if stencil and layout.fixed else None,
             notes=[*layout.notes, *on_unjoined_slopes(spec.model)],
         )
     except DegreesOfFreedomError as error:

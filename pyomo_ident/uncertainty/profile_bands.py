@@ -111,9 +111,7 @@ def _sizes(predictions: Predictions) -> np.ndarray:
     """Return each output's size. One that has decayed to nothing keeps some of what it once had."""
     state = predictions.state
     sizes = np.abs(np.nan_to_num(state.best, posinf=0.0, neginf=0.0))
-    if len(state.unknowns):
-        slopes = abs(state.output_jacobian[:, len(state.values) :])
-        sizes = np.maximum(sizes, _REMAINDER * slopes @ state.system.unknowns.scale(state.unknowns))
+    sizes = np.maximum(sizes, _REMAINDER * state.term_sizes)
     return predictions.spec.measurements.magnitudes(sizes)
 
 

@@ -61,19 +61,19 @@ class Kernel:
     def __init__(self, variables: ca.SX, data: ca.SX, value: ca.SX) -> None:
         self.value = _Batch([variables, data], ca.densify(value))
 
-    def _symbols(self) -> tuple[ca.SX, ca.SX, ca.SX]:
+    def symbols(self) -> tuple[ca.SX, ca.SX, ca.SX]:
         variables, data = self.value.function.sx_in()
         return variables, data, self.value.function(variables, data)
 
     @cached_property
     def jacobian(self) -> _Batch:
-        variables, data, value = self._symbols()
+        variables, data, value = self.symbols()
         return _Batch([variables, data], ca.sparsify(ca.jacobian(value, variables)))
 
     @cached_property
     def hessian(self) -> _Batch:
         """The lower triangle of the Hessian of ``multipliers' value``."""
-        variables, data, value = self._symbols()
+        variables, data, value = self.symbols()
         multipliers = ca.SX.sym("multipliers", value.numel())
         hessian = ca.hessian(ca.dot(multipliers, value), variables)[0]
         return _Batch([variables, data, multipliers], ca.sparsify(ca.tril(hessian)))

@@ -1,191 +1,245 @@
-"""The stencil at every Radau point of every element of every experiment, as one system."""
+"""The equations that the sweep solves one element after another, as one system for IPOPT."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
+import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ident_solvers.mapped import SparseFunction, Term
+from ident_solvers.mapped import Kernel, SparseFunction, Term
 from ident_solvers.radau import differentiation_matrix, radau_points
-from pyomo_ident.problem.specification import Specification
-from pyomo_ident.transcription.schedule import SAME_TIME, schedule_of, subdivisions
-from pyomo_ident.transcription.sheet import Copies, LimitNames, assemble
-from pyomo_ident.transcription.stencil.dae import Stencil
+from ident_solvers.sweep.solution import Boundaries
+from ident_solvers.sweep.structures import SAME_INSTANT
+from pyomo_ident.transcription.sheet import LimitNames
+from pyomo_ident.transcription.stencil.experiments import Experiments
 from pyomo_ident.transcription.system import System, Unknowns, require_size
 
 _WIDEST_BAND = 100  # With more states, an ordering that uses their own sparsity does better.
 
 
-class Plan:
-    """The stencil, and the conditions under which it is run. This does not depend on the mesh.
-
-    Attributes
-    ----------
-    data_at, data_after
-        The kernels' data at each stop, and on the interval that follows it. Time is left out.
-    opens
-        Whether anything jumps at a stop. Algebraic variables there are unknowns of their own.
-    """
-
-    def __init__(self, spec: Specification, stencil: Stencil) -> None:
-        self.stencil, self.slots = stencil, spec.parameters.slots
-        self.parameter_count = len(spec.parameters.names)
-        self.output_of_cell = spec.measurements.columns
-        self.schedule = schedule = schedule_of(
-            spec.measurements, stencil.start, stencil.timed_inputs, stencil.breaks.tolist()
-        )
-        first = schedule.is_first
-        inputs = np.hstack([schedule.inputs, schedule.inputs[first][schedule.experiments]])
-        slack = SAME_TIME * schedule.durations[schedule.experiments]
-        passed = np.searchsorted(stencil.breaks, schedule.times + slack, side="right")
-        before = np.searchsorted(stencil.breaks, schedule.times - slack, side="left")
-        self.data_after = np.column_stack([inputs, stencil.regimes[2 * passed]])
-        self.data_at = np.column_stack([inputs, stencil.regimes[2 * passed - (passed > before)]])
-        previous = np.roll(self.data_after, 1, axis=0)
-        self.opens = first | ((self.data_at != previous) | (self.data_after != previous)).any(
-            axis=1
-        )
-        copies = Copies(stencil.initial, self.slots, inputs[first])
-        self.initial = assemble([copies], self.parameter_count)
-
-
-@dataclass(frozen=True, eq=False)
-class Elements:
-    """A mesh: each element's start and length, and the stop that it follows."""
-
-    stops: np.ndarray
-    starts: np.ndarray
-    lengths: np.ndarray
-
-    @classmethod
-    def between_stops(cls, plan: Plan, least: int = 1) -> "Elements":
-        """Return a mesh with no element longer than its experiment's duration over `least`."""
-        schedule = plan.schedule
-        stops = np.flatnonzero(~schedule.is_last)
-        whole = cls(stops, schedule.times[stops], np.diff(schedule.times)[stops])
-        longest = schedule.durations[schedule.experiments[stops]] / least
-        return whole.split(subdivisions(whole.lengths, longest))
-
-    def __len__(self) -> int:
-        return len(self.stops)
-
-    def split(self, pieces: np.ndarray) -> "Elements":
-        """Cut each element into equal pieces."""
-        require_size(pieces.sum())
-        parents = np.repeat(np.arange(len(self)), pieces)
-        places = np.arange(len(parents)) - (np.cumsum(pieces) - pieces)[parents]
-        lengths = (self.lengths / pieces)[parents]
-        return Elements(self.stops[parents], self.starts[parents] + places * lengths, lengths)
-
-
 class Collocation:
     """The layout of the unknowns on a mesh, and the system in them.
 
-    The unknowns are those of the initial system, then (x, z) at each node, then z at each stop
-    that opens. Each attribute that ends in `columns` holds places in v = (parameters, unknowns).
+    The unknowns are those of the initial system, then (x, z) at each stage of each element, and
+    then the times of the events that move. Each attribute that ends in `columns` holds places in
+    v = (parameters, unknowns).
+
+    Parameters
+    ----------
+    modes
+        The switches' modes in each element.
+    moves
+        Whether each element ends at an event whose time is an unknown.
     """
 
-    def __init__(self, plan: Plan, elements: Elements, points: int) -> None:
-        self.plan, self.elements, self.points = plan, elements, points
-        stencil, schedule = plan.stencil, plan.schedule
-        nx, nz = stencil.state_count, stencil.algebraic_count
-        self.openings = np.flatnonzero(plan.opens)
-        self.node_stops = np.repeat(elements.stops, points)
+    def __init__(
+        self, experiments: Experiments, mesh: Boundaries, modes: np.ndarray, moves: np.ndarray
+    ) -> None:
+        self._experiments, self._mesh, self._modes = experiments, mesh, modes
+        self._events, stencil, dae = np.flatnonzero(moves), experiments.stencil, experiments.dae
         shapes = [
-            (len(plan.slots), stencil.initial.size),
-            (len(self.node_stops), nx + nz),
-            (len(self.openings), nz),
+            (len(experiments.slots), stencil.initial.size),
+            (len(mesh.ends), dae.points, dae.size),
+            (len(self._events),),
         ]
-        edges = plan.parameter_count + np.cumsum([0, *(a * b for a, b in shapes)])
+        self._first = experiments.parameter_count
+        edges = self._first + np.cumsum([0, *map(np.prod, shapes)])
         self.size = int(edges[-1] - edges[0])
         require_size(self.size)
-        self.initial_columns, self.node_columns, opening_columns = (
+        self.initial_columns, self.stage_columns, self._event_columns = (
             np.arange(edges[i], edges[i + 1]).reshape(shape) for i, shape in enumerate(shapes)
         )
-        offsets = elements.lengths[:, None] * radau_points(points)
-        self.node_times = (elements.starts[:, None] + offsets).ravel()
-
-        self.stop_columns = np.zeros((len(schedule.times), nx + nz), dtype=int)
-        last_nodes = np.flatnonzero(np.diff(self.node_stops, append=-1))
-        self.stop_columns[self.node_stops[last_nodes] + 1] = self.node_columns[last_nodes]
-        self.stop_columns[schedule.is_first, :nx] = self.initial_columns[:, :nx]
-        self.stop_columns[self.openings, nx:] = opening_columns
-        statics = self.initial_columns[:, nx : nx + stencil.static_count]
-        self.constant_columns = np.hstack([statics, plan.slots])
-
-    def at_stops(self, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the kernels' columns and data at some stops."""
-        schedule = self.plan.schedule
-        constants = self.constant_columns[schedule.experiments[stops]]
-        data = np.column_stack([self.plan.data_at[stops], schedule.times[stops]])
-        return np.hstack([self.stop_columns[stops], constants]), data
+        statics = self.initial_columns[:, dae.state_count :][:, : stencil.static_count]
+        self._constant_columns = np.hstack([statics, experiments.slots])
+        self._problems, self._begins = mesh.problems, mesh.begins
+        self._lengths, intervals = mesh.ends - self._begins, experiments.intervals
+        self._origins, self._rates = (
+            intervals.origins[mesh.intervals],
+            intervals.rates[mesh.intervals],
+        )
+        offsets = self._begins[:, None] + self._lengths[:, None] * radau_points(dae.points)
+        self.stage_times = self._origins[:, None] + self._rates[:, None] * offsets
 
     @property
-    def node_experiments(self) -> np.ndarray:
-        return self.plan.schedule.experiments[self.node_stops]
+    def event_unknowns(self) -> np.ndarray:
+        """Each event's offset in its interval plus a typical length, which gives it a size."""
+        mesh, events = self._mesh, self._events
+        return mesh.ends[events] + self._experiments.intervals.longest[mesh.intervals[events]]
+
+    def at_stages(self, elements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the kernels' columns and data at each stage of some elements."""
+        _, points, size = self.stage_columns.shape
+        constants = np.repeat(self._constant_columns[self._problems[elements]], points, axis=0)
+        data = self._experiments.intervals.data[self._mesh.intervals[elements]]
+        data = np.repeat(np.hstack([data, self._modes[elements]]), points, axis=0)
+        columns = np.hstack([self.stage_columns[elements].reshape(-1, size), constants])
+        return columns, np.column_stack([data, self.stage_times[elements].ravel()])
 
     @cached_property
     def system(self) -> System:
-        plan, stencil = self.plan, self.plan.stencil
-        initial, first = plan.initial.system, plan.parameter_count
-        width = first + self.size
-        columns = np.hstack([self.node_columns, self.constant_columns[self.node_experiments]])
-        data = np.column_stack([plan.data_after[self.node_stops], self.node_times])
+        cells = len(self._experiments.output_of_cell)
+        outputs = SparseFunction((cells, self._first + self.size), self._output_terms())
+        pick, names = sparse.eye_array(cells, format="csr"), self._limit_names()
+        return System(self._equations(), outputs, pick, self.limits, names, self.unknowns)
 
+    def _equations(self) -> SparseFunction:
+        stencil, shape = self._experiments.stencil, (self.size, self._first + self.size)
+        rows, size = self.stage_columns - self._first, self.stage_columns.shape[2]
+        at_begin, at_end = self._moving_ends()
+        moving = (at_begin >= 0) | (at_end >= 0)
+        plain = np.flatnonzero(~moving & (self._lengths > 0))
         terms = [
-            *initial.equations.terms,
-            Term(stencil.dynamics, columns, data, self.node_columns - first),
+            *self._experiments.start.assembly.system.equations.terms,
+            Term(stencil.dynamics, *self.at_stages(plain), rows[plain].reshape(-1, size)),
         ]
-        rows = self.stop_columns[self.openings, stencil.state_count :] - first
-        terms.append(Term(stencil.algebra, *self.at_stops(self.openings), rows))
-        equations = SparseFunction((self.size, width), terms, self._slopes((self.size, width)))
+        if stencil.algebraic_count:
+            instants = np.flatnonzero(~moving & (self._lengths == 0))
+            own = rows[instants].reshape(-1, size)[:, stencil.state_count :]
+            terms.append(Term(stencil.algebra, *self.at_stages(instants), own))
+        if moving.any():
+            terms += self._moving_terms(np.flatnonzero(moving), at_begin, at_end)
+        divisors = np.ones(len(moving))
+        divisors[plain] = self._lengths[plain]
+        slopes, doses = self._slopes(divisors, shape)
+        return SparseFunction(shape, [*terms, doses], slopes)
 
-        count, nodes = len(stencil.limit_names), len(columns)
-        rows = initial.limits.shape[0] + np.arange(nodes * count).reshape(nodes, count)
-        terms = [*initial.limits.terms, Term(stencil.limits, columns, data, rows)]
-        limits = SparseFunction((initial.limits.shape[0] + rows.size, width), terms)
-        names = [(stencil.initial.limit_names, len(plan.slots)), (stencil.limit_names, nodes)]
+    def _moving_ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the event at each element's beginning and at its end, or -1."""
+        at_end = np.full(len(self._lengths), -1)
+        at_end[self._events] = np.arange(len(self._events))
+        inside = np.diff(self._mesh.intervals, prepend=-1) == 0
+        carried = np.where(inside & (self._mesh.causes == SAME_INSTANT), np.roll(at_end, 1), at_end)
+        return np.where(inside, np.roll(carried, 1), -1), at_end
 
-        cells = len(plan.output_of_cell)
-        outputs = SparseFunction((cells, width), self._output_terms())
-        pick = sparse.eye_array(cells, format="csr")
-        return System(equations, outputs, pick, limits, LimitNames(names), self._unknowns())
+    def _moving_terms(
+        self, elements: np.ndarray, at_begin: np.ndarray, at_end: np.ndarray
+    ) -> list[Term]:
+        """Return (h f, g) in the elements beside an event, and each event's own equation."""
+        stencil, (_, points, size) = self._experiments.stencil, self.stage_columns.shape
+        first, last = at_begin[elements], at_end[elements]
+        stretches = (first >= 0) & (self._mesh.causes[elements] != SAME_INSTANT)
+        unknowns, rates = self.event_unknowns, self._rates[elements]
+        times = self._event_columns[
+            np.column_stack([np.where(first >= 0, first, last), np.maximum(first, last)])
+        ]
+        # The beginning and the length are each a constant plus multiples of those two unknowns.
+        length = (
+            self._lengths[elements] + stretches * unknowns[first] - (last >= 0) * unknowns[last]
+        )
+        begin = self._origins[elements] + rates * (
+            self._begins[elements] - (first >= 0) * unknowns[first]
+        )
+        shape = np.column_stack([begin, rates * (first >= 0), length, stretches, last >= 0])
+        columns, data = self.at_stages(elements)
+        columns = np.hstack([columns, np.repeat(times, points, axis=0)])
+        advance = (rates[:, None] * radau_points(points)).ravel()
+        data = np.column_stack([data[:, :-1], np.repeat(shape, points, axis=0), advance])
+        rows = self.stage_columns[elements].reshape(-1, size) - self._first
+        terms = [Term(stencil.moving_dynamics, columns, data, rows)]
 
-    def _output_terms(self) -> list[Term]:
-        terms = []
-        for number, kernel in enumerate(self.plan.stencil.outputs):
-            cells = np.flatnonzero(self.plan.output_of_cell == number)
-            where = self.at_stops(self.plan.schedule.stop_of_cell[cells])
-            terms.append(Term(kernel, *where, cells[:, None]))
+        causes = self._mesh.causes[self._events]
+        for switch in np.unique(causes):
+            own, ended = causes == switch, self._events[causes == switch]
+            columns, data = (each[points - 1 :: points] for each in self.at_stages(ended))
+            level = np.maximum(self._modes[ended, switch], self._modes[ended + 1, switch])
+            begin = data[:, -1] - self._rates[ended] * unknowns[own]
+            data = np.column_stack(
+                [data[:, :-1], begin, self._rates[ended], level * stencil.switch_counts[switch]]
+            )
+            times = self._event_columns[own, None]
+            terms.append(
+                Term(
+                    stencil.crossings[switch],
+                    np.hstack([columns, times]),
+                    data,
+                    times - self._first,
+                )
+            )
         return terms
 
-    def _slopes(self, shape: tuple[int, int]) -> sparse.coo_array:
-        """Return minus the slope of each state's polynomial at each node, as a matrix on v."""
-        elements, nx = self.elements, self.plan.stencil.state_count
-        nodes = self.node_columns[:, :nx].reshape(len(elements), self.points, nx)
-        follows_stop = np.diff(elements.stops, prepend=-1) != 0
-        previous = np.roll(nodes[:, -1], 1, axis=0)
-        starts = np.where(follows_stop[:, None], self.stop_columns[elements.stops, :nx], previous)
-        weights = -differentiation_matrix(self.points) / elements.lengths[:, None, None]
+    def _slopes(
+        self, divisors: np.ndarray, shape: tuple[int, int]
+    ) -> tuple[sparse.coo_array, Term]:
+        """Return minus the slope of each state's polynomial at each stage, and the doses' part."""
+        intervals, nx = self._experiments.intervals, self._experiments.dae.state_count
+        stages = self.stage_columns[..., :nx]
+        starts = np.roll(stages[:, -1], 1, axis=0)
+        starts[self._mesh.edges[:-1]] = self.initial_columns[:, :nx]
+        weights = -differentiation_matrix(stages.shape[1]) / divisors[:, None, None]
+        weights = np.repeat(weights[..., None], nx, axis=3)
+        dosed = np.flatnonzero(intervals.jump_rows[self._mesh.intervals] >= 0)
+        jumps = intervals.jump_rows[self._mesh.intervals[dosed]]
+        added = (weights[dosed, :, 0] * intervals.add[jumps, None]).reshape(-1, 1)
+        weights[dosed, :, 0] *= intervals.keep[jumps, None]
+        rows = stages[dosed].reshape(-1, 1) - self._first
+        doses = Term(_constant(), np.empty((len(rows), 0), int), added, rows)
         entries, rows, columns = np.broadcast_arrays(
-            weights[..., None],
-            nodes[:, :, None] - self.plan.parameter_count,
-            np.concatenate([starts[:, None], nodes], axis=1)[:, None],
+            weights,
+            stages[:, :, None] - self._first,
+            np.concatenate([starts[:, None], stages], axis=1)[:, None],
         )
-        return sparse.coo_array((entries.ravel(), (rows.ravel(), columns.ravel())), shape)
+        return sparse.coo_array((entries.ravel(), (rows.ravel(), columns.ravel())), shape), doses
 
-    def _unknowns(self) -> Unknowns:
-        stencil, first = self.plan.stencil, self.plan.parameter_count
-        nx, nz = stencil.state_count, stencil.algebraic_count
-        blocks, families = np.zeros((2, self.size), dtype=int)
-        families[self.initial_columns - first] = nx + nz + np.arange(stencil.initial.size)
-        blocks[self.initial_columns - first] = np.arange(len(self.initial_columns))[:, None]
-        for columns, experiments in (
-            (self.node_columns, self.node_experiments),
-            (self.stop_columns, self.plan.schedule.experiments),
-        ):
-            families[columns - first] = np.arange(nx + nz)
-            blocks[columns - first] = experiments[:, None]
+    def _output_terms(self) -> list[Term]:
+        own = self._experiments
+        last = np.searchsorted(self._mesh.intervals, np.arange(own.edges[-1]), side="right") - 1
+        ends = np.hstack([self.stage_columns[last, -1], self._modes[last]])
+        columns, data = own.at_readings(ends, self._constant_columns)
+        terms = []
+        for number, kernel in enumerate(own.stencil.outputs):
+            cells = np.flatnonzero(own.output_of_cell == number)
+            readings = own.reading_of_cell[cells]
+            terms.append(
+                Term(kernel, columns[readings].astype(int), data[readings], cells[:, None])
+            )
+        return terms
+
+    @cached_property
+    def _limited(self) -> np.ndarray:
+        """The elements in which limits hold. At the start, they are the initial system's."""
+        return np.flatnonzero(self._lengths > 0)
+
+    @cached_property
+    def limits(self) -> SparseFunction:
+        stencil, initial = self._experiments.stencil, self._experiments.start.assembly.system.limits
+        columns, data = self.at_stages(self._limited)
+        count = len(stencil.limit_names)
+        rows = initial.shape[0] + np.arange(len(columns) * count).reshape(len(columns), count)
+        terms = [*initial.terms, Term(stencil.limits, columns, data, rows)]
+        return SparseFunction((initial.shape[0] + rows.size, self._first + self.size), terms)
+
+    def _limit_names(self) -> LimitNames:
+        stencil, stages = (
+            self._experiments.stencil,
+            len(self._limited) * self.stage_columns.shape[1],
+        )
+        return LimitNames(
+            [
+                (stencil.initial.limit_names, len(self.initial_columns)),
+                (stencil.limit_names, stages),
+            ]
+        )
+
+    @cached_property
+    def unknowns(self) -> Unknowns:
+        (count, initial), (_, points, size) = self.initial_columns.shape, self.stage_columns.shape
+        blocks = np.repeat(np.arange(count), initial), np.repeat(self._problems, points * size)
+        families = [
+            np.tile(size + np.arange(initial), count),
+            np.tile(np.arange(size), points * len(self._problems)),
+            np.full(len(self._events), size + initial),
+        ]
         unbounded = np.full(self.size, np.inf)
-        return Unknowns(blocks, families, -unbounded, unbounded, banded=nx + nz <= _WIDEST_BAND)
+        return Unknowns(
+            np.concatenate([*blocks, self._problems[self._events]]),
+            np.concatenate(families),
+            -unbounded,
+            unbounded,
+            banded=size <= _WIDEST_BAND,
+        )
+
+
+@cache
+def _constant() -> Kernel:
+    datum = ca.SX.sym("datum")
+    return Kernel(ca.SX(0, 1), datum, datum)

@@ -2,7 +2,6 @@
 
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +15,9 @@ from pyomo_ident.transcription.reading import guess_of
 from pyomo_ident.transcription.sheet import Sheet, Unknown, inputs_in
 from pyomo_ident.transcription.stencil.clock import NotAStencilError
 from pyomo_ident.transcription.stencil.elimination import eliminate
+from pyomo_ident.transcription.stencil.start import explicit_start
+from pyomo_ident.transcription.stencil.stencil import Stencil
+from pyomo_ident.transcription.stencil.symbols import Symbols, column
 from pyomo_ident.transcription.stencil.tracing import Regime, Tracer
 from pyomo_ident.transcription.structure import DegreesOfFreedomError, determining
 from pyomo_ident.transcription.tape import Symbol, Tape
@@ -23,51 +25,6 @@ from pyomo_ident.transcription.time_profiles import notes_on
 from pyomo_ident.transcription.timeline import Family
 
 _MOST_BREAKS = 200
-
-
-@dataclass(frozen=True, eq=False)
-class Stencil:
-    """The DAE x' = f, 0 = g with its outputs and limits.
-
-    Every kernel takes the variables (x, z, statics, parameters) and the data (inputs, inputs at
-    the start, regime, time). Statics are what `initial` determines for a whole experiment.
-
-    Attributes
-    ----------
-    dynamics
-        The kernel of (f, g).
-    algebra
-        The kernel of g alone.
-    initial
-        Its first unknowns are x at the start, and then the statics.
-    algebraics
-        The guess, lower bound and upper bound of z, one a row.
-    measured_states
-        For each output, the state that it is, or -1.
-    regimes
-        The regime before the first of `breaks`, at it, after it, at the second, and so on.
-    """
-
-    dynamics: Kernel
-    algebra: Kernel
-    outputs: list[Kernel]
-    limits: Kernel
-    limit_names: list[str]
-    initial: Sheet
-    state_count: int
-    static_count: int
-    algebraics: np.ndarray
-    measured_states: list[int]
-    start: float
-    timed_inputs: list[int]
-    used_inputs: set[int]
-    breaks: np.ndarray
-    regimes: np.ndarray
-    notes: list[str]
-
-    @property
-    def algebraic_count(self) -> int:
-        return self.algebraics.shape[1]
 
 
 def build_stencil(spec: Specification, tracer: Tracer, end: float) -> Stencil:
@@ -104,34 +61,49 @@ def build_stencil(spec: Specification, tracer: Tracer, end: float) -> Stencil:
     tapes = [tape for group in (*equations, *outputs, *limits) for tape in group]
     statics = [s for s in _unknowns_in(tapes) if not isinstance(s.key, Family)]
     soon = (tracer.start + (breaks[0] if breaks else max(end, timeline.time.last()))) / 2
-    initial = _initial_sheet(spec, tracer, list(states.values()), statics, soon)
+    initial, formulas = _initial_sheet(spec, tracer, list(states.values()), statics, soon)
 
-    symbols = _Symbols(spec, tracer.start, end, [*states.values()], unknowns, statics)
+    symbols = Symbols(spec, [*states.values()], unknowns, statics, timeline.quantities.name)
     reduced = eliminate(symbols.vector(equations), symbols.unknowns)
-    variables, data = symbols.arguments(reduced.kept)
-    slopes = ca.vertcat(*(symbols(derivative) for derivative in states)) if states else ca.SX(0)
-    slopes, outputs_now, limits_now = ca.substitute(
-        [slopes, symbols.vector(outputs), symbols.vector(limits)],
-        [symbols.unknowns],
-        [reduced.unknowns],
-    )
+    slopes = column([symbols(derivative) for derivative in states]) if states else ca.SX(0)
+    measured, limited = symbols.vector(outputs), symbols.vector(limits)
+    limited = column([limited, *(base for base, _ in symbols.bases)])
+    span = timeline.time.last() - tracer.start
+    earliest = tracer.start + 1e-14 * (end - tracer.start or span)
+    model = symbols.finished(reduced, slopes, measured, limited, earliest)
+    switches = model.switches
+    conditions = column([*(s.function for s in switches), *(s.wanted for s in switches)])
+
     algebraic = [_guess_and_bounds(tracer, regimes, unknowns[number]) for number in reduced.kept]
     state_numbers = {symbols(state).element_hash(): n for n, state in enumerate(states.values())}
+    families = {_family(state): number for number, state in enumerate(states.values())}
+    dosed = [timeline.locate(each.members(timeline.model)[0])[0] for each in spec.doses]
+    names = {symbol: tapes[0].name for symbol, tapes in zip(unknowns, equations, strict=True)}
+    determined = [*(states or [Symbol("unknown", "none")]), *(unknowns[n] for n in reduced.kept)]
     return Stencil(
-        dynamics=Kernel(variables, data, ca.vertcat(slopes, reduced.residuals)),
-        algebra=Kernel(variables, data, reduced.residuals),
-        outputs=[Kernel(variables, data, each) for each in ca.vertsplit(outputs_now)],
-        limits=Kernel(variables, data, limits_now),
-        limit_names=[group[0].name for group in limits],
+        dynamics=Kernel(model.variables, model.data, model.dynamics),
+        equation_names=[names.get(symbol, str(symbol.key)) for symbol in determined],
+        all_outputs=Kernel(model.variables, model.data, model.outputs),
+        output_names=[group[0].name for group in outputs],
+        limits=Kernel(model.variables, model.data, model.limits),
+        limit_names=[*(group[0].name for group in limits), *(name for _, name in symbols.bases)],
+        switches=Kernel(model.variables, model.data, conditions),
+        switch_names=[each.name for each in switches],
+        switch_jumps=np.array([each.jumps for each in switches], int),
+        switch_counts=np.array([each.counts for each in switches], int),
         initial=initial,
+        initial_formulas=formulas,
         state_count=max(len(states), 1),
         static_count=len(statics),
         algebraics=np.array(algebraic).reshape(-1, 3).T,
         measured_states=[
-            state_numbers.get(y.element_hash(), -1) for y in ca.vertsplit(outputs_now)
+            state_numbers.get(y.element_hash(), -1) for y in ca.vertsplit(model.outputs)
         ],
+        dosed_states=[families.get(family, -1) for family in dosed],
         start=float(tracer.start),
+        span=float(span),
         timed_inputs=list(timeline.inputs.values()),
+        interpolated=symbols.interpolated,
         used_inputs=inputs_in(tapes) | initial.used_inputs,
         breaks=np.array(breaks, dtype=float),
         regimes=np.array([numbers[_content(regime)] for regime in places]),
@@ -215,8 +187,8 @@ def _limits(tracer: Tracer, regimes: list[Regime], unknowns: list[Symbol]) -> li
 
 def _initial_sheet(
     spec: Specification, tracer: Tracer, states: list[Symbol], statics: list[Symbol], soon: float
-) -> Sheet:
-    """Return the equations for the states at the start, and for the statics."""
+) -> tuple[Sheet, Kernel | None]:
+    """Return the equations for the states at the start and the statics, and their formulas."""
     timeline, quantities = tracer.timeline, tracer.timeline.quantities
     members = [timeline.at(tracer.members[_family(state)], tracer.start) for state in states]
     sources = [tracer.at_start(member) for member in members] or [0.0]
@@ -241,64 +213,6 @@ def _initial_sheet(
     defining = [tape.defining(copy) for tape, copy in zip(definitions, copies, strict=True)]
     numbers = range(len(spec.inputs))
     inputs = [Symbol("input", key) for key in (*numbers, *(("start", n) for n in numbers))]
-    return Sheet(
-        defining + equations, [], static, described, len(spec.parameters.addresses), inputs
-    )
-
-
-class _Symbols:
-    """The CasADi symbol behind each symbol of the traced tapes."""
-
-    def __init__(
-        self,
-        spec: Specification,
-        start: float,
-        end: float,
-        states: list[Symbol],
-        unknowns: list[Symbol],
-        statics: list[Symbol],
-    ) -> None:
-        numbers = range(len(spec.inputs))
-        groups = {
-            "states": states or [Symbol("unknown", "none")],  # An integrator needs a state.
-            "unknowns": unknowns,
-            "statics": statics,
-            "parameters": [Symbol("parameter", n) for n in range(len(spec.parameters.addresses))],
-            "inputs": [
-                Symbol("input", key) for key in (*numbers, *(("start", n) for n in numbers))
-            ],
-        }
-        self._vectors = {name: ca.SX.sym(name, len(group)) for name, group in groups.items()}
-        self._members = {
-            symbol: member
-            for name, group in groups.items()
-            for symbol, member in zip(group, ca.vertsplit(self._vectors[name]), strict=False)
-        }
-        self.unknowns = self._vectors["unknowns"]
-        self._regime, self._time = ca.SX.sym("regime"), ca.SX.sym("time")
-        # A rule such as sin(t) / t is only meant for times after the start.
-        self._later = ca.fmax(self._time, start + 1e-14 * (end - start))
-
-    def __call__(self, symbol: Symbol) -> ca.SX:
-        if symbol in self._members:
-            return self._members[symbol]
-        _, slope, offset = _family(symbol)
-        return slope * self._later + offset
-
-    def vector(self, groups: Sequence[Sequence[Tape]]) -> ca.SX:
-        """Return one expression for each group, which holds a tape for every regime."""
-        return ca.vertcat(ca.SX(0, 1), *map(self._switched, groups))
-
-    def _switched(self, tapes: Sequence[Tape]) -> ca.SX:
-        expression = ca.SX(tapes[0].evaluated(self))
-        for number, tape in enumerate(tapes):
-            if tape.content != tapes[0].content:
-                expression = ca.if_else(self._regime == number, tape.evaluated(self), expression)
-        return expression
-
-    def arguments(self, implicit: np.ndarray) -> tuple[ca.SX, ca.SX]:
-        """Return the variables and the data that every kernel takes."""
-        vectors, members = self._vectors, ca.vertsplit(self.unknowns)
-        algebraics = [members[number] for number in implicit]
-        variables = [vectors["states"], *algebraics, vectors["statics"], vectors["parameters"]]
-        return ca.vertcat(*variables), ca.vertcat(vectors["inputs"], self._regime, self._time)
+    count, symbols = len(spec.parameters.addresses), [each.symbol for each in described]
+    sheet = Sheet(defining + equations, [], static, described, count, inputs)
+    return sheet, explicit_start(defining + equations, symbols, count, inputs)

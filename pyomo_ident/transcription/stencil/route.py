@@ -1,34 +1,31 @@
-"""The stencil route: collocation on a mesh that is refined against an adaptive integrator."""
+"""The stencil route: Radau elements that the sweep adapts, checked by another integrator."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from ident_solvers.newton import block_maxima, newton
-from pyomo_ident.errors import SolveError, listing
+from ident_solvers.newton import block_maxima
+from ident_solvers.sweep.solution import Accuracy, Boundaries, sweep
+from pyomo_ident.errors import SolveError
 from pyomo_ident.problem.specification import Specification
-from pyomo_ident.transcription.route import LEAST_ELEMENTS
+from pyomo_ident.transcription.route import GridErrors
 from pyomo_ident.transcription.solving import solve_patiently
-from pyomo_ident.transcription.stencil.collocation import Collocation, Elements, Plan
-from pyomo_ident.transcription.stencil.dae import Stencil
+from pyomo_ident.transcription.stencil.collocation import Collocation
+from pyomo_ident.transcription.stencil.experiments import Experiments
 from pyomo_ident.transcription.stencil.integration import Integrator
+from pyomo_ident.transcription.stencil.state import Mesh, Profiles, SweptState
+from pyomo_ident.transcription.stencil.stencil import Stencil
 from pyomo_ident.transcription.system import State
 
-_MOST_PASSES = 25
-_MOST_ADDED_ELEMENTS = 2000  # In one experiment.
-# Unmeasured states must be roughly right too, for the derivatives' sake. Their error may be ten
-# times that of the predictions, within these limits.
-_STATE_TOLERANCES = (1e-3, 3e-2)
-_MARGIN = 0.4  # A new mesh aims this far under the tolerance, so that it lasts while values move.
-_LARGEST_BATCH = 2_000_000  # Unknowns of a population that are held at once.
-
-
-class Mesh(NamedTuple):
-    """A collocation, and how many elements it had when it was last adapted from scratch."""
-
-    layout: Collocation
-    fresh_size: int
+# Relative accuracies. Unmeasured states must be roughly right too, for the derivatives' sake.
+_LOOSEST, _WITHOUT_SIZES, _STRICTEST = 1e-3, 1e-6, 1e-12
+# An element's estimate is of order s + 1 and its error of order 2 s, so, as in Hairer and Wanner's
+# RADAU5, an accuracy r asks for an estimate under this factor times r ** ((s + 1) / (2 s)).
+_ESTIMATE_FACTOR = 0.5
+_SHARE = 0.1  # Under this share of its size, a variable's error is absolute.
+_MOST_CHECKS = 6
+_MOST_ADDED_ELEMENTS = 2000  # An experiment with more is not refined again.
+_LARGEST_BATCH = 2_000_000  # Values of a population's variables that are held at once.
 
 
 class StencilRoute:
@@ -37,194 +34,200 @@ class StencilRoute:
     name = "stencil"
     meshed = True
     finest = 1e-7
+    grid_errors: GridErrors | None = None
 
     def __init__(self, spec: Specification, stencil: Stencil) -> None:
         self.refines, self._measurements = bool(spec.mesh.refine), spec.measurements
-        self._plan = plan = Plan(spec, stencil)
-        self._integrate = Integrator(stencil)
-        self._samples = Collocation(plan, Elements.between_stops(plan), 1)
-        elements = Elements.between_stops(plan, spec.mesh.elements or LEAST_ELEMENTS)
-        self._coarsest = Collocation(plan, elements, spec.mesh.points)
-        self._experiment_of_cell = plan.schedule.experiments[plan.schedule.stop_of_cell]
-        self._slots = plan.slots[self._experiment_of_cell]
-        self._magnitudes = spec.measurements.magnitudes(spec.measurements.observed)
+        self.experiments = own = Experiments(spec, stencil)
+        self._even, self._integrate = own.even_mesh(), Integrator(stencil)
+        self._exponent = (own.dae.points + 1) / (2 * own.dae.points)
         self.used_inputs = stencil.used_inputs
-        self.notes = [*stencil.notes, *plan.schedule.notes]
+        self.notes = [*stencil.notes, *own.schedule.notes]
 
     def predict(
         self, population: np.ndarray, tolerance: np.ndarray, near: State | None = None
     ) -> np.ndarray:
-        layout, accuracy = self._samples, self._accuracy(tolerance, near)
-        parts = np.array_split(population, 1 + len(population) * layout.size // _LARGEST_BATCH)
-        return np.vstack(
-            [
-                layout.system.predictions_of_many(part, self._integrate(layout, part, accuracy))
-                for part in parts
-                if len(part)
-            ]
-        )
+        own, mesh = self.experiments, self._blank_mesh(population[0], tolerance, near)
+        size, predictions = own.edges[-1] * (own.dae.size + own.dae.constant_count), []
+        roughly = 1e-3 * mesh.accuracy.tolerances.min() ** (1 / self._exponent)
+        for part in np.array_split(population, 1 + len(population) * size // _LARGEST_BATCH):
+            if len(part):
+                problems = own.problems(part, own.start.unknowns(part))
+                accuracy = Accuracy(*(np.concatenate([each] * len(part)) for each in mesh.accuracy))
+                if near is None:
+                    accuracy = accuracy._replace(sizes=_first_sizes(problems.starts))
+                solution = sweep(
+                    own.dae, own.intervals, problems, accuracy, keep=False, newton_tolerance=roughly
+                )
+                predictions.append(own.predictions(solution.ends, problems.constants))
+        return np.vstack(predictions)
+
+    def linearise(
+        self, values: np.ndarray, tolerance: np.ndarray, near: State | None = None
+    ) -> State:
+        return self._blank_mesh(values, tolerance, near).solve(values)
 
     def solve(self, values: np.ndarray, tolerance: np.ndarray, near: State | None = None) -> State:
-        return self._adapted(values, tolerance, near, self.refines)
+        state = self._verified(self._adapted(values, tolerance, near), tolerance)
+        if self.refines:
+            return state
+        if isinstance(near, SweptState) and near.mesh.fixed:
+            own = near.moved(values).settled()
+        else:
+            own = replace(state.mesh, boundaries=self._even, fixed=True).solve(values)
+        return own.checked_by(state.best, corrects=False)
 
-    def linearise(self, values: np.ndarray, tolerance: np.ndarray, near: State) -> State:
-        return self._adapted(values, tolerance, near, refine=True)
-
-    def _accuracy(self, tolerance: np.ndarray, near: State | None) -> float:
-        """Return the integrator's relative tolerance, a power of ten well under the mesh's."""
-        sizes = self._magnitudes
-        if near is not None and np.isnan(self._measurements.observed).all():
-            sizes = self._measurements.magnitudes(near.predictions)
-        strictest = (tolerance / sizes).min(initial=1.0)
-        return 10.0 ** np.clip(np.floor(np.log10(3e-3 * strictest)), -12, -6)
-
-    def _adapted(
-        self, values: np.ndarray, tolerance: np.ndarray, near: State | None, refine: bool
-    ) -> State:
-        layout, fresh_size = self._coarsest, None
-        if near is not None and refine:
-            layout, fresh_size = near.mesh
-        accuracy, allowed = self._accuracy(tolerance, near), 1.0 if fresh_size else _MARGIN
-        for remaining in reversed(range(_MOST_PASSES)):
-            truth = self._integrated(layout, values, accuracy)
-            state, converged = _collocated(truth, near)
-            mesh = Mesh(layout, fresh_size or len(layout.elements))
-            state = state.checked_by(truth.predictions, corrects=refine, mesh=mesh)
-            if not (refine and remaining):
-                break
-            pieces = self._pieces(layout, truth, state, converged, allowed * tolerance)
-            if (pieces == 1).all():
-                break
-            if fresh_size and pieces.sum() > 1.5 * fresh_size + 10:
-                # Splitting never undoes itself, so a front that moves leaves a fine trail.
-                return self._adapted(values, tolerance, None, refine)
-            layout = Collocation(self._plan, layout.elements.split(pieces), layout.points)
-        if not converged.all():
-            unknowns, converged = newton(layout.system.at(values), state.unknowns)
-            if not converged.all():
-                raise SolveError(
-                    f"The collocation equations cannot be solved on {len(layout.elements)} "
-                    "elements. " + ("" if refine else "Use more, or Mesh(refine=True).")
-                )
-            state = replace(state, unknowns=unknowns)
-        return state
-
-    def _integrated(self, layout: Collocation, values: np.ndarray, accuracy: float) -> State:
-        unknowns = self._integrate(layout, values[None], accuracy)[0]
-        truth = State(layout.system, values, unknowns, self._slots)
-        failed = np.unique(layout.system.unknowns.blocks[~np.isfinite(unknowns)])
-        if len(failed):
-            labels = listing(self._measurements.experiments[number] for number in failed)
-            where = f" in experiment {labels}" * (self._measurements.table.experiment is not None)
-            raise SolveError(
-                f"The model cannot be integrated at these parameter values{where}: a state may "
-                "grow without limit, or leave the range in which the equations are defined."
+    def _relative(self, tolerance: np.ndarray, near: State | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return each experiment's strictest tolerance beside its cell, and beside its output."""
+        cells, own = self._measurements.observed, self.experiments
+        if np.isnan(cells).all():
+            if near is None:
+                return (
+                    np.full(
+                        len(own.slots), _LOOSEST if np.isinf(tolerance).all() else _WITHOUT_SIZES
+                    ),
+                ) * 2
+            cells = np.nan_to_num(near.predictions, posinf=0.0, neginf=0.0)
+        sizes = self._measurements.magnitudes(cells)
+        first, second = (
+            1
+            / block_maxima(each / tolerance, own.experiment_of_cell, len(own.slots)).clip(
+                min=1 / _LOOSEST
             )
-        return truth
-
-    def _pieces(
-        self,
-        layout: Collocation,
-        truth: State,
-        state: State,
-        converged: np.ndarray,
-        tolerance: np.ndarray,
-    ) -> np.ndarray:
-        """Return into how many pieces to cut each element."""
-        first, unknowns = self._plan.parameter_count, layout.system.unknowns
-        ends = layout.node_columns[layout.points - 1 :: layout.points].ravel() - first
-        share = np.clip(10 * (tolerance / self._magnitudes).min(initial=1.0), *_STATE_TOLERANCES)
-        allowed = share * unknowns.scale(truth.unknowns)[ends]
-        with np.errstate(all="ignore"):
-            of_states = (state.unknowns - truth.unknowns)[ends] / allowed
-            of_cells = (state.predictions - truth.predictions) / tolerance
-        of_cells[~np.isfinite(truth.predictions)] = 0.0
-        count = len(converged)
-        excess = np.maximum(
-            block_maxima(of_cells, self._experiment_of_cell, count),
-            block_maxima(of_states, unknowns.blocks[ends], count),
+            for each in (np.where(np.isnan(cells), sizes, cells), sizes)
         )
-        experiments = self._plan.schedule.experiments[layout.elements.stops]
-        added = np.bincount(experiments, minlength=count) - np.bincount(
-            self._coarsest.node_experiments[:: layout.points], minlength=count
-        )
-        failing = ((excess > 1) | ~converged) & (added < _MOST_ADDED_ELEMENTS)
-        if not failing.any():
-            return np.ones(len(experiments), dtype=int)
+        return first.clip(min=_STRICTEST), second
 
-        cell_weights = np.where(np.abs(of_cells) > 0.5, np.sign(of_cells) / tolerance, 0.0)
-        weights = np.nan_to_num(truth.output_jacobian[:, first:].T @ cell_weights)
-        weights[ends] += np.where(np.abs(of_states) > 0.5, np.sign(of_states) / allowed, 0.0)
-        blame = _blame(layout, truth, weights, converged[experiments])
-        reduction = np.where(converged, np.clip(2 * excess, 3, 1e4), 10)
-        threshold = (block_maxima(blame, experiments, count) / reduction)[experiments]
-        ratio = blame / np.maximum(threshold, 1e-300)
-        pieces = np.ceil(ratio ** (1 / max(2 * layout.points - 1, 2))).clip(1, 4)
-        durations = self._plan.schedule.durations[experiments]
-        divisible = failing[experiments] & (layout.elements.lengths > 1e-11 * durations)
-        return np.where(divisible, pieces, 1).astype(int)
+    def _blank_mesh(self, values: np.ndarray, tolerance: np.ndarray, near: State | None) -> Mesh:
+        """Return a mesh that has no elements yet, with what `near` has learnt of the model."""
+        own, (of_cells, of_outputs) = self.experiments, self._relative(tolerance, near)
+        share = _SHARE * np.clip(of_outputs / of_cells, 1e-30, 1.0)
+        shares, strictness = np.repeat(share[:, None], own.dae.size, axis=1), np.ones(len(share))
+        if near is None:
+            sizes = _first_sizes(
+                own.problems(values[None], own.start.unknowns(values[None])).starts
+            )
+        else:
+            sizes, strictness = near.mesh.accuracy.sizes, near.mesh.strictness
+            shares = np.minimum(shares, near.mesh.accuracy.shares)
+        if isinstance(near, SweptState):
+            sizes = np.where(near.solution.reached > 0, near.solution.reached, sizes)
+        estimates = (
+            _ESTIMATE_FACTOR * (of_cells / strictness).clip(min=_STRICTEST) ** self._exponent
+        )
+        return Mesh(own, None, Accuracy(estimates, sizes, shares), strictness)
+
+    def _adapted(self, values: np.ndarray, tolerance: np.ndarray, near: State | None) -> SweptState:
+        """Solve on the mesh of `near` if it was made for about this tolerance, or on a new one."""
+        mesh = self._blank_mesh(values, tolerance, near)
+        if isinstance(near, SweptState) and not near.mesh.fixed:
+            ratios = near.mesh.accuracy.tolerances / mesh.accuracy.tolerances
+            if ratios.min() > 0.1 and ratios.max() < 2:
+                if near.exact and np.array_equal(near.values, values):
+                    return near
+                mesh = near.mesh
+        return mesh.solve(values)
+
+    @np.errstate(all="ignore")
+    def _verified(self, state: SweptState, tolerance: np.ndarray) -> State:
+        """Compare with the integrator. Where they disagree, tighten each to see which was wrong."""
+        own = self.experiments
+        if np.isinf(tolerance).all():
+            return state.checked_by(state.predictions, corrects=True)
+
+        def excess(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            errors = np.where(np.isfinite(second), (first - second) / tolerance, 0.0)
+            return block_maxima(errors, own.experiment_of_cell, len(own.slots))
+
+        def integrated(relative: float, floor: float = 1.0) -> np.ndarray:
+            ends = self._integrate(state.solution, relative, floor)
+            return own.predictions(ends, state.solution.problems.constants)[0]
+
+        relative = 10.0 ** np.clip(
+            np.floor(np.log10(3e-3 * self._relative(tolerance, state)[0].min())), -12, -6
+        )
+        checked, finer = integrated(relative), state
+        for _ in range(_MOST_CHECKS):
+            errors = excess(checked, state.predictions)
+            added = np.diff(state.solution.mesh.edges) - np.diff(self._even.edges)
+            if not (failing := (errors > 1) & (added < _MOST_ADDED_ELEMENTS)).any():
+                break
+            try:
+                finer = self._tightened(state, np.where(failing, np.clip(5 * errors, 10, 1e3), 1.0))
+            except SolveError:
+                break
+            if (excess(finer.predictions, state.predictions) < 0.3 * np.minimum(errors, 2))[
+                failing
+            ].all():
+                break
+            state = finer
+            if own.dae.switch_count:
+                checked = integrated(relative)
+
+        if (doubted := excess(checked, state.predictions) > 1).any():
+            first, checked = checked, integrated(max(1e-3 * relative, 1e-13), 1e-6)
+            # An integrator that has not settled on an answer is no check. The finer mesh is one.
+            errors = excess(checked, state.predictions)
+            unsettled = (errors > 1) & ~(
+                np.isfinite(errors) & (excess(first, checked) < 0.3 * errors)
+            )
+            if finer is not state:
+                checked = np.where(unsettled[own.experiment_of_cell], finer.predictions, checked)
+            checked = np.where(doubted[own.experiment_of_cell], checked, first)
+        if not np.isfinite(checked[np.isfinite(state.predictions)]).all():
+            return state.checked_by(None, corrects=False)
+        return state.checked_by(checked, corrects=True)
+
+    def _tightened(self, state: SweptState, factors: np.ndarray) -> SweptState:
+        """Solve again, with new elements in the experiments whose error must fall by a factor."""
+        (tolerances, sizes, shares), old = state.solution.accuracy, state.solution.mesh
+        least = _ESTIMATE_FACTOR * _STRICTEST**self._exponent
+        tolerances = (tolerances / factors**self._exponent).clip(min=least)
+        kept, counts = (factors == 1)[old.problems], np.diff(old.edges) * (factors == 1)
+        boundaries = Boundaries(np.append(0, np.cumsum(counts)), *(each[kept] for each in old[1:]))
+        accuracy = Accuracy(tolerances, sizes, shares / factors[:, None])
+        return Mesh(self.experiments, boundaries, accuracy, state.mesh.strictness * factors).solve(
+            state.values
+        )
 
     def guess(self, values: np.ndarray) -> State:
-        plan, stencil = self._plan, self._plan.stencil
-        layout, nx = self._coarsest, stencil.state_count
-        v = np.concatenate([values, np.zeros(layout.size)])
-        found, solved = solve_patiently(plan.initial, values)
-        v[layout.initial_columns.ravel()] = np.where(
-            solved, found, plan.initial.first_guess(values)
+        own, stencil = self.experiments, self.experiments.stencil
+        boundaries, nx = own.even_mesh(settling=True), stencil.state_count
+        modes = np.zeros((len(boundaries.ends), own.dae.switch_count))
+        layout = Collocation(own, boundaries, modes, np.zeros(len(modes)))
+        found, solved = solve_patiently(own.start.assembly, values)
+        initial = np.where(solved, found, own.start.assembly.first_guess(values)).reshape(
+            len(own.slots), -1
         )
-        starts = v[layout.initial_columns[:, :nx]]
-        v[layout.stop_columns[:, nx:]] = v[layout.node_columns[:, nx:]] = stencil.algebraics[0]
-        v[layout.node_columns[:, :nx]] = starts[layout.node_experiments]
-        times, observed = (
-            plan.schedule.times[plan.schedule.stop_of_cell],
-            self._measurements.observed,
-        )
+        starts = own.problems(values[None], initial).starts
+        stages = np.repeat(starts[boundaries.problems, None], own.dae.points, axis=1)
+        times, observed = own.schedule.times[own.schedule.stop_of_cell], self._measurements.observed
         for experiment, start in enumerate(starts):
-            nodes = np.flatnonzero(layout.node_experiments == experiment)
-            own = np.flatnonzero((self._experiment_of_cell == experiment) & ~np.isnan(observed))
-            own = own[np.argsort(times[own])]
+            elements = slice(*boundaries.edges[experiment : experiment + 2])
+            given = np.flatnonzero(
+                (own.experiment_of_cell == experiment) & np.isfinite(observed + times)
+            )
+            given = given[np.argsort(times[given])]
             for output, state in enumerate(stencil.measured_states):
-                if state >= 0 and len(cells := own[plan.output_of_cell[own] == output]):
+                if state >= 0 and len(cells := given[own.output_of_cell[given] == output]):
                     known = (
                         np.append(stencil.start, times[cells]),
                         np.append(start[state], observed[cells]),
                     )
-                    v[layout.node_columns[nodes, state]] = np.interp(
-                        layout.node_times[nodes], *known
-                    )
-        mesh = Mesh(layout, len(layout.elements))
-        return State(layout.system, values, v[len(values) :], self._slots, mesh, solved=False)
+                    stages[elements, :, state] = np.interp(layout.stage_times[elements], *known)
+        stages[boundaries.edges[:-1], :, :nx] = starts[:, None, :nx]
+        unknowns = np.append(initial, stages)
+        for _ in range(own.dae.switch_count):  # One condition may depend on another.
+            columns, data = layout.at_stages(np.arange(len(modes)))
+            wanted = stencil.switches.value(np.append(values, unknowns)[columns], data)
+            modes[:] = wanted[:: own.dae.points, own.dae.switch_count :]
+        mesh = self._blank_mesh(values, np.full(len(observed), np.inf), None)
+        if not self.refines:
+            mesh = replace(mesh, boundaries=self._even, fixed=True)
+        return Profiles(layout.system, values, unknowns, own.slots_of_cell, mesh, solved=False)
 
 
-def _collocated(truth: State, near: State | None) -> tuple[State, np.ndarray]:
-    """Solve the collocation equations next to the true solution, and say where that worked."""
-    unknowns = truth.system.unknowns
-    if near is not None and near.is_solution_of(truth.system, truth.values):
-        distance = np.abs(near.unknowns - truth.unknowns) / unknowns.scale(truth.unknowns)
-        if distance.max() < 0.1:  # Otherwise it may be another root.
-            return near, np.ones(unknowns.blocks.max() + 1, dtype=bool)
-    found, converged = newton(truth.system.at(truth.values), truth.unknowns, iterations=8)
-    return replace(truth, unknowns=found), converged
-
-
-def _blame(
-    layout: Collocation, truth: State, weights: np.ndarray, linear: np.ndarray
-) -> np.ndarray:
-    """Return each element's share in the error of ``weights @ unknowns``.
-
-    The true solution leaves a defect in the collocation equations, and the adjoint says what each
-    defect costs: the dual-weighted residual. Where Newton's method failed, that linearisation
-    means little, and the relative defect itself is used.
-    """
-    first = layout.plan.parameter_count
-    rows = layout.node_columns.reshape(len(linear), -1) - first
-    defect = layout.system.equations(truth.vector)
-    size = abs(truth.jacobian[:, first:]) @ layout.system.unknowns.scale(truth.unknowns)
-    with np.errstate(all="ignore"):
-        blame = np.abs(defect / size)[rows].max(axis=1)
-        try:
-            weighted = truth.factors.solve_transposed(weights) * defect
-            blame = np.where(linear, np.abs(weighted[rows].sum(axis=1)), blame)
-        except SolveError:
-            pass
-    return np.nan_to_num(blame, nan=1e100, posinf=1e100)
+def _first_sizes(starts: np.ndarray) -> np.ndarray:
+    """Guess that what starts from zero will reach the largest start. The sweep corrects that."""
+    largest = np.abs(np.nan_to_num(starts, posinf=0.0, neginf=0.0)).max(axis=1, keepdims=True)
+    return np.repeat(np.where(largest > 0, largest, 1.0), starts.shape[1], axis=1)

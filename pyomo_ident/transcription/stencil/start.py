@@ -1,0 +1,80 @@
+"""The states at the start of each experiment, and the quantities that are constant in it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ident_solvers.mapped import Kernel, column_range
+from pyomo_ident.transcription.sheet import Assembly, Copies, Sheet, assemble
+from pyomo_ident.transcription.solving import solve_many, solve_patiently
+from pyomo_ident.transcription.stencil.elimination import eliminate
+from pyomo_ident.transcription.stencil.symbols import column
+from pyomo_ident.transcription.system import State
+from pyomo_ident.transcription.tape import Symbol, Tape
+
+
+def explicit_start(
+    equations: Sequence[Tape],
+    unknowns: Sequence[Symbol],
+    parameter_count: int,
+    inputs: Sequence[Symbol],
+) -> Kernel | None:
+    """Return the unknowns as a kernel in (parameters, inputs), if the equations give them so."""
+    parameters = [Symbol("parameter", number) for number in range(parameter_count)]
+    vectors = [ca.SX.sym("start", len(group)) for group in (unknowns, parameters, inputs)]
+    members = dict(
+        zip([*unknowns, *parameters, *inputs], ca.vertsplit(column(vectors)), strict=True)
+    )
+    reduced = eliminate(
+        column([tape.evaluated(members.__getitem__) for tape in equations]), vectors[0]
+    )
+    return None if len(reduced.kept) else Kernel(vectors[1], vectors[2], reduced.unknowns)
+
+
+class Start:
+    """Solves the initial equations of every experiment: by their formulas, or else by Newton."""
+
+    def __init__(
+        self,
+        sheet: Sheet,
+        formulas: Kernel | None,
+        slots: np.ndarray,
+        inputs: np.ndarray,
+        parameter_count: int,
+    ) -> None:
+        self._copies, self._formulas = Copies(sheet, slots, inputs), formulas
+        self._parameter_count = parameter_count
+
+    @cached_property
+    def assembly(self) -> Assembly:
+        return assemble([self._copies], self._parameter_count)
+
+    def unknowns(self, population: np.ndarray) -> np.ndarray:
+        """Return a row for each experiment of each member, with NaN where there is no solution."""
+        sheet, slots, inputs = self._copies
+        count = len(population) * len(slots)
+        if self._formulas is not None:
+            own = population[:, slots].reshape(count, slots.shape[1])
+            return self._formulas.value(own, np.tile(inputs, (len(population), 1)))
+        if len(population) == 1:
+            found, solved = solve_patiently(self.assembly, population[0])
+            return np.where(solved, found, np.nan).reshape(count, sheet.size)
+        guesses = np.array([self.assembly.first_guess(values) for values in population])
+        return solve_many(self.assembly, population, guesses).reshape(count, sheet.size)
+
+    def derivatives(self, values: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
+        """Return those of `unknowns` in each experiment's own parameters."""
+        _, slots, inputs = self._copies
+        shape = (*unknowns.shape, slots.shape[1])
+        if self._formulas is not None:
+            total, jacobian = np.zeros(shape), self._formulas.jacobian
+            total[:, jacobian.rows, jacobian.columns] = jacobian(values[slots], inputs)
+            return total
+        state = State(self.assembly.system, values, unknowns.ravel(), slots)
+        origin = np.zeros((len(values), slots.shape[1]))
+        origin[slots, np.arange(slots.shape[1])] = 1.0
+        return -state.factors.solve(column_range(state.jacobian, 0, len(values)) @ origin).reshape(
+            shape
+        )

@@ -1,0 +1,1 @@
+"""Machine code without a C compiler: CasADi expressions and plain loops, through llvmlite."""
