@@ -23,7 +23,6 @@ _MOST_STEPS = 200
 _CORRECTIONS = 15  # A step that needs more iterations is cheaper to halve.
 # What a move may exceed its slopes by: a share of them, and of the unknown's own size.
 _CURVATURE, _UNNOTICED = 0.25, 0.02
-_ROUNDOFF = 1e-9  # Of an equation's terms. What so little moves an unknown by is no jump.
 
 
 def follow(
@@ -59,9 +58,9 @@ def _on_branch(
     new: np.ndarray,
 ) -> np.ndarray:
     """Return whether each unknown's move is explained by its slopes, or these are unknown."""
-    (ahead, noise), (back, more) = _first_move(before, after, old), _first_move(after, before, new)
+    (ahead, least), (back, _) = _first_move(before, after, old), _first_move(after, before, new)
     size = after[0].unknowns.scale(np.maximum(np.abs(old), np.abs(new)))
-    slack = _CURVATURE * np.maximum(np.abs(ahead), np.abs(back)) + _UNNOTICED * size + noise + more
+    slack = _CURVATURE * np.maximum(np.abs(ahead), np.abs(back)) + _UNNOTICED * (size + least)
     low, high = np.minimum(ahead, -back) - slack, np.maximum(ahead, -back) + slack
     return ~((new - old < low) | (new - old > high))
 
@@ -69,7 +68,7 @@ def _on_branch(
 def _first_move(
     here: tuple[System, np.ndarray], there: tuple[System, np.ndarray], point: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return how a solution `here` moves towards `there` to first order, and its round-off."""
+    """Return how a solution `here` moves towards `there` to first order, and the least sizes."""
     system, equations = here[0], here[0].at(here[1])
     jacobian = equations.jacobian(point)
     try:
@@ -77,5 +76,4 @@ def _first_move(
     except np.linalg.LinAlgError:
         return np.full((2, len(point)), np.nan)  # type: ignore[return-value]
     change = there[0].at(there[1]).residual(point) - equations.residual(point)
-    errors = _ROUNDOFF * (abs(jacobian) @ np.abs(point)) * np.cos(np.arange(len(point)))
-    return -factors.solve(change), np.abs(factors.solve(errors))
+    return -factors.solve(change), factors.least_sizes(point)

@@ -1,6 +1,7 @@
 """Solving a square system from a poor guess, by ever more patient methods."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import chain
 
 import numpy as np
@@ -8,13 +9,14 @@ import numpy as np
 from ident_solvers import deadline
 from ident_solvers.ipopt import Options, solve_nlp
 from ident_solvers.mapped import Pattern
-from ident_solvers.newton import block_maxima, newton
+from ident_solvers.newton import Factorisation, block_maxima, newton
 from pyomo_ident.errors import SolveError, listing
 from pyomo_ident.transcription.decomposition import block_triangular_levels, subsystem
 from pyomo_ident.transcription.sheet import Assembly, Sheet
 from pyomo_ident.transcription.system import System, Unknowns
 
 _BOUND_SLACK = 1e-3  # Collocation undershoots a state that decays to its bound.
+_ROUNDOFF = 1e-7  # Of the least size that the equations resolve.
 # A guess near a bound, such as the flow of an absent phase, is often right, so it is not pushed.
 _FEASIBILITY: Options = {"max_iter": 200, "mumps_pivtol": 1e-2, "bound_push": 1e-6}
 
@@ -31,7 +33,7 @@ def solve_quickly(
         return guess, np.ones(0, dtype=bool)
     found, converged = newton(equations, guess, iterations=iterations)
     solved, (lower, upper) = converged[unknowns.blocks], (unknowns.lower, unknowns.upper)
-    doubtful = ~(solved & within_bounds(unknowns, found))
+    doubtful = ~(solved & within_bounds(system, values, found))
     reach = np.minimum(10 * unknowns.scale(guess), (upper - lower) / 2)
     beyond = np.select([found < lower, found > upper], [guess + reach, guess - reach], guess)
     for start in (guess, beyond)[: 1 + bool((solved & doubtful).any())]:
@@ -48,11 +50,16 @@ def solve_quickly(
     return found, solved
 
 
-def within_bounds(unknowns: Unknowns, found: np.ndarray) -> np.ndarray:
-    """Return for each unknown whether its whole block keeps to its bounds."""
+def within_bounds(system: System, values: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """Return for each unknown whether its whole block keeps to its bounds, but for round-off."""
+    unknowns = system.unknowns
     excess = np.maximum(unknowns.lower - found, found - unknowns.upper).clip(min=0)
-    worst = block_maxima(excess / unknowns.scale(found), unknowns.blocks)
-    return (worst < _BOUND_SLACK)[unknowns.blocks]
+    outside = ~(excess <= _BOUND_SLACK * (scale := unknowns.scale(found)))
+    if outside.any():
+        with suppress(np.linalg.LinAlgError):
+            factors = Factorisation(system.at(values).jacobian(found), scale)
+            outside &= ~(excess <= _ROUNDOFF * factors.least_sizes(found))
+    return (block_maxima(outside, unknowns.blocks) == 0)[unknowns.blocks]
 
 
 def solve_many(assembly: Assembly, population: np.ndarray, guess: np.ndarray) -> np.ndarray:
@@ -122,7 +129,7 @@ def first_solution(
     for start in starts:
         deadline.check()
         found, solved = solve_quickly(system, values, start)
-        if solved.all() and within_bounds(system.unknowns, found).all():
+        if solved.all() and within_bounds(system, values, found).all():
             return found, True
         (outside if solved.all() else failures).append(found if solved.all() else start)
     if outside:
@@ -190,7 +197,7 @@ def in_block_triangular_order(system: System, values: np.ndarray, guess: np.ndar
         level, v = subsystem(system, members, sets), np.concatenate([values, point])
         found, solved = solve_quickly(level, v, point[members])
         point[members] = np.where(solved, found, point[members])
-        for number in np.unique(sets[~(solved & within_bounds(level.unknowns, found))]):
+        for number in np.unique(sets[~(solved & within_bounds(level, v, found))]):
             own = members[sets == number]
             alone = subsystem(system, own)
             point[own] = _irreducible(alone, v, guess[own], found[sets == number])

@@ -2,6 +2,10 @@
 
 Steps are damped by Deuflhard's natural monotonicity test, which does not depend on how the
 equations are scaled. Each block has its own damping, and one that fails does not stop the rest.
+
+Steps are measured against each unknown's size. One that is a small difference of large terms, such
+as the flow of an absent phase, is known only to eps inv(J) |J| |x| (Skeel, 1979). Its size is taken
+no smaller than that allows, so that round-off never passes for a step.
 """
 
 from collections.abc import Callable
@@ -15,6 +19,7 @@ TOLERANCE = 1e-11
 _ROUNDOFF_STEP = 1e-7  # A step this small that no longer shrinks is round-off.
 _FAST_CONTRACTION = 0.05  # While steps shrink by this factor, the factorisation is kept.
 _HALVINGS = 14
+_LEAST_SHARE = 1e-4  # Of an unknown's terms. Their round-off is then a tenth of the tolerance.
 
 
 def block_maxima(values: np.ndarray, blocks: np.ndarray, count: int | None = None) -> np.ndarray:
@@ -41,7 +46,9 @@ class Factorisation:
         if not np.isfinite(matrix.data).all():
             raise np.linalg.LinAlgError("the Jacobian is not finite")
         parts = matrix.indices, matrix.indptr
-        magnitude = sparse.csc_array((np.abs(matrix.data), *parts), matrix.shape) @ column_scale
+        self._magnitudes = sparse.csc_array((np.abs(matrix.data), *parts), matrix.shape)
+        self._least_sizes: np.ndarray | None = None
+        magnitude = self._magnitudes @ column_scale
         self._row_scale = 1 / np.where(magnitude > 0, magnitude, 1.0)
         entries = matrix.data * self._row_scale[matrix.indices]
         scaled = sparse.csc_array((entries, *parts), matrix.shape)
@@ -53,6 +60,19 @@ class Factorisation:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         return self._lu.solve((right.T * self._row_scale).T)
+
+    def least_sizes(self, point: np.ndarray) -> np.ndarray:
+        """Return the size below which each unknown is lost among the terms that determine it.
+
+        `point` is where the matrix is the Jacobian. Two mixes of signs stand for the worst case.
+        """
+        if self._least_sizes is None:
+            terms = self._magnitudes @ np.abs(np.nan_to_num(point, posinf=0.0, neginf=0.0))
+            mixes = np.cos(np.arange(len(terms))[:, None] * [2.4, 0.7] + 0.3)
+            with np.errstate(all="ignore"):
+                spread = np.abs(self.solve(terms[:, None] * mixes)).max(axis=1, initial=0.0)
+            self._least_sizes = _LEAST_SHARE * np.nan_to_num(spread, posinf=0.0)
+        return self._least_sizes
 
     def solve_transposed(self, right: np.ndarray) -> np.ndarray:
         return (self._lu.solve(right, "T").T * self._row_scale).T
@@ -101,6 +121,7 @@ def newton(
             factors, active = _factorise(equations, matrix, equations.scale(point), active)
         step = np.nan_to_num(correction(residual, factors))
         scale = equations.scale(np.maximum(np.abs(point), np.abs(point + step)))
+        scale = np.maximum(scale, factors.least_sizes(point))
         size = block_maxima(step / scale, blocks)
         length = np.sqrt(np.bincount(blocks, (step / scale) ** 2))
 

@@ -226,7 +226,7 @@ def _by_newton(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each copy's root or else its guess, which have one, and which within the bounds."""
     found, solved = solve_quickly(system, values, guess)
-    trusted = solved & within_bounds(system.unknowns, found)
+    trusted = solved & within_bounds(system, values, found)
     x = np.where(solved, found, guess).reshape(count, -1)
     return x, solved.reshape(x.shape).all(axis=1), trusted.reshape(x.shape).all(axis=1)
 
