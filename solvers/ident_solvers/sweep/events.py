@@ -111,10 +111,10 @@ def _sample(w: Workspace, length: float) -> None:
     e.switches(SAMPLES, w.samples, w.sample_times, w.shared, w.switch_values[2 * e.switch_count :])
 
 
-def _count_turns(w: Workspace, j: int, last: int) -> int:
+def _count_turns(w: Workspace, j: int) -> int:
     """Count the turning points of switch j, and as two any that may hide a crossing."""
     turns, stride = 0, 2 * w.equations.switch_count
-    for k in range(1, last):
+    for k in range(1, SAMPLES):
         middle = w.switch_values[k * stride + j]
         before = middle - w.switch_values[(k - 1) * stride + j]
         after = w.switch_values[(k + 1) * stride + j] - middle
@@ -133,7 +133,7 @@ def _count_turns(w: Workspace, j: int, last: int) -> int:
 def find_crossing(w: Workspace, length: float) -> int:
     """Return the first sample of the solved element past a level, or 0 if there is none.
 
-    `w.crossing` is then the switch, and `w.turns` says how well the samples resolve them all.
+    `w.crossing` is then the switch. If none, `w.turns` says how well the samples resolve them.
     """
     _sample(w, length)
     first, earliest = 0, inf
@@ -151,8 +151,8 @@ def find_crossing(w: Workspace, length: float) -> int:
                     w.crossing_rate = side * (before - after) * SAMPLES / length
                 break
     w.turns = 0
-    for j in range(w.equations.switch_count):
-        w.turns = max(w.turns, _count_turns(w, j, first - 1 if first else SAMPLES))
+    for j in range(0 if first else w.equations.switch_count):
+        w.turns = max(w.turns, _count_turns(w, j))
     return first
 
 

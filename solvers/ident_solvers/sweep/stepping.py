@@ -212,13 +212,13 @@ def _attempt_element(w: Workspace) -> int:
     allowed, growth = _OUTGROWN if guided else 1.0, 5.0
     if w.equations.switch_count and solved and (guided or error <= 1):
         sample = find_crossing(w, length)
-        if w.turns > 1 and not guided:
-            error = 16.0
-        elif sample:
+        if sample:
             cut = first_event(w, length, sample)
             error = inf if cut < 0 else element_error(w, cut) if cut > 0 and not obeying else 0.0
             end, cause = min(w.offset + cut, end), max(w.crossing, PLANNED)
             w.attempts += guided
+        if w.turns > 1 and not obeying:  # The samples may have missed a crossing.
+            error = inf
         if w.turns or sample:
             growth = 1.0
 
