@@ -1,6 +1,7 @@
 """The one internal form that both routes lead to, and a point on it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -302,7 +303,10 @@ class State:
         slack = limits(self.vector)
         if margin <= 0 and not (slack < 0).any():
             return []
-        scale = np.concatenate([np.abs(self.values), self.system.unknowns.scale(self.unknowns)])
-        size = abs(limits.jacobian(self.vector)) @ scale
-        rows = np.flatnonzero(slack < margin * size)
+        slopes, scale = abs(limits.jacobian(self.vector)), self.system.unknowns.scale(self.unknowns)
+        rows = np.flatnonzero(slack < margin * (slopes @ np.append(np.abs(self.values), scale)))
+        if len(rows) and len(scale):
+            with suppress(SolveError):  # A flow of -1e-17 beside others of 1 breaks no bound.
+                scale = np.fmax(scale, self.factors.least_sizes(self.unknowns))
+            rows = np.flatnonzero(slack < margin * (slopes @ np.append(np.abs(self.values), scale)))
         return list(dict.fromkeys(map(self.system.limit_name, rows[:1000])))

@@ -4,6 +4,8 @@ A kernel is differentiated once. The function's Jacobian and Hessian are then as
 arrays, so their symbolic cost does not grow with the number of elements or experiments.
 """
 
+import math
+import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,7 +15,8 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ident_solvers.external import self_contained
+from ident_solvers.external import calls_out, self_contained
+from ident_solvers.native.expressions import CompiledFunctions, seconds_to_optimise
 
 Indices = tuple[np.ndarray, np.ndarray]
 
@@ -22,30 +25,49 @@ _MOST_MAPS = 8
 
 
 class _Batch:
-    """A CasADi function with one result, called on many rows of arguments without copying."""
+    """A CasADi function with one result, called on many rows of arguments without copying.
+
+    CasADi interprets it until that has taken as long as compiling it would. The numbers are the
+    same either way.
+    """
 
     def __init__(self, arguments: list[ca.SX], result: ca.SX) -> None:
         self.function = self_contained(ca.Function("kernel", arguments, [result], {"cse": True}))
         rows, columns = result.sparsity().get_triplet()
         self.rows, self.columns = np.array(rows, dtype=int), np.array(columns, dtype=int)
         self._mapped: dict[int, ca.Function] = {}
+        self._compiled: CompiledFunctions | None = None
+        self._seconds_until_compiled = (
+            math.inf if calls_out(self.function) else seconds_to_optimise([self.function])
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_mapped": {}}
+        return self.__dict__ | {"_mapped": {}, "_compiled": None}
 
     def __call__(self, *arguments: np.ndarray) -> np.ndarray:
-        count = len(arguments[0])
-        result = np.empty((count, len(self.rows)))
+        result = np.empty((len(arguments[0]), len(self.rows)))
+        if not result.size:
+            return result
         contiguous = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
-        for first in range(0, count if result.size else 0, _CHUNK):
+        if self._seconds_until_compiled > 0:
+            began = time.perf_counter()
+            self._interpret(contiguous, result)
+            self._seconds_until_compiled -= time.perf_counter() - began
+            return result
+        compiled = self._compiled = self._compiled or CompiledFunctions([self.function])
+        first, second, *third = (argument.ctypes.data for argument in contiguous)
+        compiled.functions[0](len(result), first, second, *third or [None], result.ctypes.data)
+        return result
+
+    def _interpret(self, arguments: list[np.ndarray], result: np.ndarray) -> None:
+        for first in range(0, len(result), _CHUNK):
             rows = slice(first, first + _CHUNK)
             buffer, run = self._over(len(result[rows])).buffer()
-            for position, argument in enumerate(contiguous):
+            for position, argument in enumerate(arguments):
                 if argument.size:
                     buffer.set_arg(position, argument[rows].data)
             buffer.set_res(0, result[rows].data)
             run()
-        return result
 
     def _over(self, count: int) -> ca.Function:
         if (mapped := self._mapped.get(count)) is None:

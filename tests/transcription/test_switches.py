@@ -76,7 +76,12 @@ CLOSED_FORMS = {
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_estimates_and_standard_errors_match_closed_forms(name):
     slope, start, exact = CLOSED_FORMS[name]
-    m = ode(lambda m, t: [slope(m, t)], {"x": start}, {"a": 1.0, "b": 1.0, "c": 4.0 if exact is sawtooth else 2.0}, end=12)
+    m = ode(
+        lambda m, t: [slope(m, t)],
+        {"x": start},
+        {"a": 1.0, "b": 1.0, "c": 4.0 if exact is sawtooth else 2.0},
+        end=12,
+    )
     true = np.array([0.8, 1.3, 4.37])  # The switch starts on a sample, and must pass two more.
     fit = pi.estimate(problem_of(m, "abc", values=exact(*true)))
     slopes = differences(exact, true) / SIGMA
@@ -121,7 +126,9 @@ def valve_with_implicit_flow():
 @pytest.mark.parametrize("kind", ["ode", "dae"])
 def test_nlp_has_the_sweeps_solution_and_derivatives(kind, mesh):
     model = RandomSwitchedModel(1)
-    m, names = (model.pyomo(), model.names) if kind == "ode" else (valve_with_implicit_flow(), "abc")
+    m, names = (
+        (model.pyomo(), model.names) if kind == "ode" else (valve_with_implicit_flow(), "abc")
+    )
     state = state_of(problem_of(m, names, mesh=mesh))
     assert len(state.events) >= 2
     whole = State(state.system, state.values, state.unknowns, state.slots)
@@ -182,5 +189,7 @@ def test_narrow_smooth_pulse_is_seen(pulse, area):
 @pytest.mark.parametrize("run", [pi.simulate, pi.estimate])
 def test_chattering_names_the_condition(run):
     m = ode(lambda m, t: [when(m.x[t] <= m.k, 1, -1)], {"x": 0.0}, {"k": 2.5})
-    with pytest.raises(pi.SolveError, match=r"time 2\.5: the condition x\S* <= k in balance.*chatters"):
+    with pytest.raises(
+        pi.SolveError, match=r"time 2\.5: the condition x\S* <= k in balance.*chatters"
+    ):
         run(problem_of(m, "k"))

@@ -20,6 +20,7 @@ from pyomo_ident.transcription.stencil.stencil import Stencil
 _MOST_SOLVERS = 64
 _ABSOLUTE_SHARE = 1e-3  # The absolute tolerance, in units of the relative one times the scale.
 _STIFF = 300.0  # Over fewer time constants than this, Adams steps without a Jacobian are quicker.
+_SHORTEST_GAPS = 1e6  # The unit of time is at most this many of the shortest gap between samples.
 _BATCH = 32  # Segments in one call, all of which are lost if one fails.
 
 
@@ -73,8 +74,10 @@ class Integrator:
                 shifts = intervals.origins[mesh.intervals[marked]] - intervals.origins[where[n]]
                 elapsed = shifts + mesh.ends[marked] - begins[a]
                 if elapsed[-1] > 0:
-                    key = _rounded(elapsed / elapsed[-1]), bool(solution.stiffness[own[n]] > _STIFF)
-                    groups.setdefault(key, []).append((n, marked[:-1], elapsed[-1]))
+                    unit = np.diff(elapsed, prepend=0).min()  # CasADi skips a step under 1e-9.
+                    unit = min(elapsed[-1], _SHORTEST_GAPS * unit or np.inf)
+                    key = _rounded(elapsed / unit), bool(solution.stiffness[own[n]] > _STIFF)
+                    groups.setdefault(key, []).append((n, marked[:-1], unit))
             for key, members in groups.items():
                 numbers, marks, lengths = map(np.array, zip(*members, strict=True))
                 given = np.column_stack([settings[numbers], lengths])

@@ -169,7 +169,7 @@ class StencilRoute:
             # An integrator that has not settled on an answer is no check. The finer mesh is one.
             errors = excess(checked, state.predictions)
             unsettled = (errors > 1) & ~(
-                np.isfinite(errors) & (excess(first, checked) < 0.3 * errors)
+                np.isfinite(errors) & (excess(first, checked) < 0.05 * errors)
             )
             if finer is not state:
                 checked = np.where(unsettled[own.experiment_of_cell], finer.predictions, checked)

@@ -23,7 +23,7 @@ _INT, _FLOAT, _BOOL, _VECTOR = "i64", "double", "i1", f"<{LANES} x double>"
 _WIDENING = [_BOOL, _INT, _FLOAT, _VECTOR]
 _SCALARS = {int: _INT, float: _FLOAT, bool: _INT}
 _ELEMENTS = {Floats: _FLOAT, Ints: _INT, Vectors: _VECTOR}
-_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div"}
+_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Mod: "rem"}
 _COMPARISONS = {
     ast.Lt: ("slt", "olt"),
     ast.LtE: ("sle", "ole"),
@@ -32,7 +32,7 @@ _COMPARISONS = {
     ast.Eq: ("eq", "oeq"),
     ast.NotEq: ("ne", "une"),
 }
-_INTRINSICS = {abs: "fabs", math.sqrt: "sqrt", math.pow: "pow"}
+_INTRINSICS = {abs: "fabs", math.sin: "sin", math.pow: "pow"}
 
 # Tells LLVM that fields, integer elements and floating-point elements never overlap.
 _FIELD, _TAGS = ", !tbaa !4", {_INT: ", !tbaa !5", _FLOAT: ", !tbaa !6", _VECTOR: ", !tbaa !6"}
@@ -40,7 +40,7 @@ _PREAMBLE = [
     '!0 = !{!"memory"}',
     *(f'!{n} = !{{!"kind {n}", !0}}\n!{n + 3} = !{{!{n}, !{n}, i64 0}}' for n in (1, 2, 3)),
     "declare double @llvm.fabs.f64(double)",
-    "declare double @llvm.sqrt.f64(double)",
+    "declare double @llvm.sin.f64(double)",
     "declare double @llvm.pow.f64(double, double)",
 ]
 
@@ -246,7 +246,7 @@ class _Routine:
             (self._value(node.left), self._value(node.right)),
         )
         left, right = self._alike(*operands, least=_FLOAT if name == "div" else _INT)
-        name = f"{name} nsw" if left.kind == _INT else f"f{name}"
+        name = f"f{name}" if left.kind != _INT else "srem" if name == "rem" else f"{name} nsw"
         return self._emit(left.kind, f"{name} {left}, {right.text}")
 
     def _unaryop(self, node: ast.UnaryOp) -> _Value:

@@ -10,13 +10,14 @@ error estimate is that of Hairer and Wanner (Solving Ordinary Differential Equat
 defect at the element's beginning, filtered here by the stage matrix itself.
 """
 
-from math import inf
+from math import inf, sin
 
 from ident_solvers.native.records import Floats
 from ident_solvers.sweep.sparse_lu import factorise, solve
 from ident_solvers.sweep.structures import Workspace
 
-_ROUND_OFF = 2e-14  # Of a sum of terms, with room for its accumulation.
+_PROBES, _LAST_BITS = 3, 1e-15
+_ROUND_OFF_MARGIN = 30.0  # A few probes underestimate round-off, and the defect amplifies it.
 _TINY = 1e-290  # Keeps a weight off zero, and its arithmetic out of the slow subnormal range.
 _FAST_CONTRACTION = 0.03  # While steps shrink by this factor, the factorisation is kept.
 _FARTHEST_EXTRAPOLATION = 6.0  # In lengths of the last element. Beyond, a constant guesses better.
@@ -92,22 +93,30 @@ def set_weights(w: Workspace, tolerance: float) -> None:
         w.weights[i] = tolerance * (value + shares[i] * w.sizes[i]) + _TINY
 
 
-def allow_for_round_off(w: Workspace) -> None:
-    """Add to the weights what round-off in the equations' terms does to each variable.
+def allow_for_round_off(w: Workspace, length: float) -> None:
+    """Raise the weights to what round-off in the equations does to each variable.
 
     A variable that is the small difference of large terms has no digits of its own to control.
+    The equations' round-off is measured, by changing the last bits of the stages.
     """
-    lu, n = w.lu, w.equations.size
-    for row in range(lu.size):
-        terms = 0.0
-        for q in range(lu.starts[row], lu.starts[row + 1]):
-            terms += abs(lu.entries[q] * w.stages[lu.columns[q]])
+    e, n = w.equations, w.equations.size
+    e.dynamics(e.points, w.stages, w.times, w.shared, w.residual)
+    for i in range(n):
+        w.noise[i] = 0.0
+    for probe in range(_PROBES):
+        for q in range(w.lu.size):
+            w.round_off[q] = w.stages[q] * (1 + _LAST_BITS * sin(1.0 + probe + 2.4 * q))
+        e.dynamics(e.points, w.round_off, w.times, w.shared, w.following)
+        for q in range(w.lu.size):
+            w.noise[q % n] = max(w.noise[q % n], abs(w.following[q] - w.residual[q]))
+    for q in range(w.lu.size):
         # Unequal factors, or the errors of a symmetric model would cancel.
-        w.residual[row] = _ROUND_OFF * terms * (1 + 1 / (1 + 0.37 * row))
-    solve(lu, w.residual, w.round_off)
-    for k in range(w.equations.points):
-        for i in range(n):
-            w.weights[i] = max(w.weights[i], abs(w.round_off[k * n + i]))
+        factor = _ROUND_OFF_MARGIN * (1 + 1 / (1 + 0.37 * q))
+        w.residual[q] = factor * w.noise[q % n] * (length if q % n < e.state_count else 1.0)
+    solve(w.lu, w.residual, w.round_off)
+    for q in range(w.lu.size):
+        if abs(w.round_off[q]) < inf:
+            w.weights[q % n] = max(w.weights[q % n], abs(w.round_off[q]))
 
 
 def _norm(w: Workspace, vector: Floats) -> float:
@@ -168,7 +177,7 @@ def _newton(w: Workspace, length: float, patient: bool, bounded: bool) -> bool:
         if not fresh:
             refresh = True
             continue
-        allow_for_round_off(w)
+        allow_for_round_off(w, length)
         size = _norm(w, w.step)
         if size > 1:
             damping /= 2
@@ -234,5 +243,5 @@ def element_error(w: Workspace, length: float) -> float:
     solve(w.lu, w.residual, w.step)
     set_weights(w, w.trajectories.tolerances[w.trajectory])
     if _norm(w, w.step) > 1:
-        allow_for_round_off(w)
+        allow_for_round_off(w, length)
     return _norm(w, w.step)

@@ -119,11 +119,11 @@ def _count_turns(w: Workspace, j: int) -> int:
         before = middle - w.switch_values[(k - 1) * stride + j]
         after = w.switch_values[(k + 1) * stride + j] - middle
         bend = after - before
-        if not abs(bend) > 100 * w.slack[j] or abs(before + after) > 2 * abs(bend):
-            continue  # The parabola through three samples has no vertex between them.
+        if not abs(bend) > 100 * w.slack[j] or abs(before + after) > 2.5 * abs(bend):
+            continue  # The parabola through three samples has no vertex near them.
         if before * after < 0:
             turns += 1
-        if k > 1 or _margin(w, j, 0) > 1e-3 * _margin(w, j, 1):  # Unless it is just leaving.
+        if k > 1 or _margin(w, j, 0) > w.slack[j]:  # Unless it is just leaving.
             dip = (before + after) * (before + after) / (8 * abs(bend))
             if _distance(w, j, k, -1.0 if bend > 0 else 1.0) < dip + abs(bend) / 4:
                 turns += 2

@@ -268,7 +268,7 @@ def _workspace(dae: Dae, compiled: Compiled, intervals: Intervals) -> Workspace:
         modes=shared[len(shared) - switches :],
     )
     work.allocate(
-        **dict.fromkeys(("start", "slopes", "sizes", "growth", "weights"), n),
+        **dict.fromkeys(("start", "slopes", "sizes", "growth", "weights", "noise"), n),
         **dict.fromkeys(
             ("stages", "round_off", "residual", "step", "following", "previous"), count
         ),

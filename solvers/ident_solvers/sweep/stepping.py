@@ -260,7 +260,7 @@ def _is_steady(w: Workspace, length: float, leniency: float) -> bool:
         return False
     n = w.equations.size
     set_weights(w, leniency * _STEADY)
-    allow_for_round_off(w)
+    allow_for_round_off(w, length)
     for i in range(n):
         if not abs(w.stages[(w.equations.points - 1) * n + i] - w.start[i]) <= w.weights[i]:
             return False

@@ -157,6 +157,7 @@ class Workspace(Record):
     sizes: Floats
     growth: Floats
     weights: Floats
+    noise: Floats
     round_off: Floats
     residual: Floats
     step: Floats
