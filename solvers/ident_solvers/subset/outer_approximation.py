@@ -8,6 +8,7 @@ import numpy as np
 from ident_solvers.subset.branch_and_bound import Search, proof_deadline
 from ident_solvers.subset.cuts import offending_pairs, offending_parts, tangent
 from ident_solvers.subset.exchange import ExchangeSearch
+from ident_solvers.subset.feasibility import can_be_kept
 from ident_solvers.subset.master import Master
 from ident_solvers.subset.problem import Floats, Incumbents, Indices, Outcome, SubsetProblem
 from ident_solvers.subset.threads import single_thread
@@ -111,7 +112,7 @@ class _Approximation:
         problem = self._problem
         if self.exchange:
             self.exchange.improve(np.append(problem.include, np.setdiff1d(subset, problem.include)))
-        else:
+        elif problem.rules and can_be_kept(problem.rules, subset):
             self._incumbents.offer(subset, problem.score(subset))
         self._learn(subset, deadline)
 

@@ -31,7 +31,9 @@ class Rules:
 
     @cached_property
     def _limits(self) -> Floats:
-        return self.upper + TOLERANCE
+        """The limits, with room for round-off but for no whole term, however large another is."""
+        smallest = np.where(self.matrix != 0, np.abs(self.matrix), 1.0).min(axis=1)
+        return self.upper + np.clip(1e-3 * smallest, 4 * np.finfo(float).eps, TOLERANCE)
 
     def charges(self) -> tuple[Floats, float]:
         """Return each column's charge at the prices, and the most that a subset can be charged."""
