@@ -15,12 +15,15 @@ from pyomo.core.expr.visitor import (
 )
 
 from pyomo_ident.errors import IdentError, ModelError, OptionError, listing, suggestion
+from pyomo_ident.estimation.covariance import require_level
 from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.problem.components import Address
+from pyomo_ident.problem.declarations import require_flag
 from pyomo_ident.problem.parameters import as_list
 from pyomo_ident.problem.problem import specification
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.result import Result, Section
+from pyomo_ident.rounding import rounded_table
 
 _STEP = 1e-5
 
@@ -37,21 +40,30 @@ class Derived(Result):
         By label: `value`, `std_error`, and the interval at `level` as `lower` and `upper`.
     covariance
         G C G', for the fit's covariance C and the quantities' gradients G.
+    total
+        Whether that allows for the errors of the fixed parameters.
     """
 
     table: pd.DataFrame
     covariance: pd.DataFrame
     level: float
     warnings: list[str]
+    total: bool = False
+    _on_fixed: str = ""
 
     def _sections(self) -> Iterator[Section]:
-        yield f"Derived quantities, with {100 * self.level:g}% intervals:"
-        yield self.table
+        yield f"Derived quantities, with {100 * self.level:g}% intervals.{self._on_fixed}"
+        yield rounded_table(self.table, self.table["std_error"])
         yield from self.warnings
 
 
 def derive(
-    fit: Fit, quantities: Mapping[str, Any], *, level: float = 0.95, log: Any = False
+    fit: Fit,
+    quantities: Mapping[str, Any],
+    *,
+    level: float = 0.95,
+    log: Any = False,
+    total: bool = False,
 ) -> Derived:
     """Return functions of the parameters, with intervals by the delta method.
 
@@ -64,30 +76,41 @@ def derive(
         a function of the Series of values, such as ``lambda p: p["k1"] / p["k2"]``.
     log
         True, or some of the labels, for intervals q exp(+- t s / q), as suit products and ratios.
+    total
+        Allow for the errors of the fixed parameters too; see `Fit.total_std_errors`.
     """
     fit = fit_of(fit)
     if not (isinstance(quantities, Mapping) and quantities):
         raise OptionError("quantities must map labels to formulas: {'ratio': m.k1 / m.k2}.")
     labels, covariance = list(quantities), fit._covariance
-    quantile, spec = covariance.quantile(level), specification(fit.problem)
+    require_level(level)
+    require_flag("total", total)
+    spec, free = specification(fit.problem), fit._minimum.point.free
+    varied = np.arange(len(fit.values)) if total else free
     logged = (labels if log else []) if isinstance(log, bool) else as_list(log)
     for label in logged:
         if label not in labels:
             raise OptionError(
                 f"log names {label!r}, which is no label. {suggestion(label, labels)}"
             )
-    found = [_linearised(fit, label, _formula(spec, label, quantities[label])) for label in labels]
-    values, gradients = (np.array(each) for each in zip(*found, strict=True))
+    found = [
+        _linearised(fit, label, _formula(spec, label, quantities[label]), varied)
+        for label in labels
+    ]
+    values, whole = (np.array(each) for each in zip(*found, strict=True))
+    gradients, shifts = whole[:, free], total * whole @ fit._total.shifts
 
     loose = ~covariance.determines(gradients)
-    held = gradients[:, covariance.at_bound].any(axis=1)
+    held = gradients[:, covariance.at_bound].any(axis=1) & (not total)
     matrix = gradients @ covariance.generalised @ gradients.T
     unknown = loose | (held & (np.diag(matrix) == 0))
     matrix[unknown | unknown[:, None]] = np.nan
     matrix[loose, loose] = np.inf
+    reach = fit._reach(np.sqrt(np.diag(matrix)), np.linalg.norm(shifts, axis=1), level)
+    matrix += shifts @ shifts.T
     errors = np.sqrt(np.diag(matrix))
     table = pd.DataFrame({"value": values, "std_error": errors}, labels)
-    reach, on_log = np.where(loose, np.inf, quantile * errors), table.index.isin(logged)
+    on_log = table.index.isin(logged)
     with np.errstate(all="ignore"):
         ends = np.array([-reach, reach])
         table["lower"], table["upper"] = np.where(
@@ -100,11 +123,15 @@ def derive(
     }
     warnings = [text.format(listing(names)) for text, names in remarks.items() if len(names)]
     warnings += ["The fit did not converge, so these values may be wrong."] * (not fit.converged)
-    return Derived(table, pd.DataFrame(matrix, labels, labels), level, warnings)
+    return Derived(
+        table, pd.DataFrame(matrix, labels, labels), level, warnings, total, fit._on_fixed(total)
+    )
 
 
-def _linearised(fit: Fit, label: str, formula: _Formula) -> tuple[float, np.ndarray]:
-    """Return the value, and its gradient in the estimated parameters by central differences."""
+def _linearised(
+    fit: Fit, label: str, formula: _Formula, varied: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Return the value, and its gradient in the `varied` parameters by central differences."""
     values, point = fit.values, fit._minimum.point
 
     def at(position: int, number: float) -> float:
@@ -126,12 +153,14 @@ def _linearised(fit: Fit, label: str, formula: _Formula) -> tuple[float, np.ndar
             raise OptionError(f"{label!r} is not finite near the estimates. Check its formula.")
         return found
 
-    sizes = np.where(point.log, values.iloc[point.free], point.sizes)
-    gradient = np.zeros(len(point.free))
-    for column, position in enumerate(point.free):
-        ends = values.iloc[position] + _STEP * sizes[column] * np.array([-1, 1])
+    sizes = np.where(point.values, np.abs(point.values), fit._total.deviations)
+    sizes[point.free] = np.where(point.log, point.values[point.free], point.sizes)
+    gradient = np.zeros(len(values))
+    for position in varied[sizes[varied] > 0]:
+        ends = values.iloc[position] + _STEP * sizes[position] * np.array([-1, 1])
         low, high = np.clip(ends, point.space.lower[position], point.space.upper[position])
-        gradient[column] = (at(position, high) - at(position, low)) / (high - low)
+        if low < high:
+            gradient[position] = (at(position, high) - at(position, low)) / (high - low)
     return at(0, values.iloc[0]), gradient
 
 

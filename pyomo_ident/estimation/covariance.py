@@ -26,6 +26,8 @@ class Covariance:
     generalised
         A generalised inverse. It is right for any function of the parameters that is determined,
         with those at a bound held there.
+    inverse
+        pinv(A), which turns an error in the residuals into one in the estimates.
     at_bound, undetermined
         Which of the free parameters are at a bound, and which lie in a singular direction.
     variance
@@ -43,6 +45,7 @@ class Covariance:
     """
 
     generalised: np.ndarray
+    inverse: np.ndarray
     at_bound: np.ndarray
     undetermined: np.ndarray
     rank: int
@@ -75,6 +78,7 @@ class Covariance:
         noise, leverage = _Noise.of(point, left, factor), np.sum(left[:count] ** 2, axis=1)
         return cls(
             generalised=factor @ noise.middle @ factor.T,
+            inverse=factor @ left.T * ~at_bound[:, None],
             at_bound=at_bound,
             undetermined=(outside > _IN_NULL_SPACE) & ~at_bound,
             rank=rank,

@@ -66,7 +66,7 @@ def estimate(
     populations
         The independent swarms or populations of particles, 4 by default. Each is one task.
     time_limit
-        Seconds after which the best point so far is returned. A step under way is finished.
+        Seconds after which the best point so far is returned. A solve under way is cut short.
     workers, executor
         The number of processes for a search, or a Dask client or `concurrent.futures.Executor`.
         The result does not depend on them.

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pyomo_ident.errors import OptionError, listing
 from pyomo_ident.estimation import caveats
 from pyomo_ident.estimation.covariance import Covariance
 from pyomo_ident.estimation.estimator import Estimator, Minimum
 from pyomo_ident.estimation.likelihood import log_likelihood
+from pyomo_ident.estimation.presentation import ON_THE_COLUMNS, shown_estimates
 from pyomo_ident.estimation.search.result import Search
 from pyomo_ident.estimation.simulation import predicted_table
+from pyomo_ident.estimation.total_error import NOTICEABLE, TotalError
 from pyomo_ident.problem.priors import Prior
 from pyomo_ident.problem.problem import Problem, specification
 from pyomo_ident.problem.writing import write_values
@@ -77,12 +80,46 @@ class Fit(Result):
     _estimator: Estimator
     _minimum: Minimum
     _covariance: Covariance
+    _total: TotalError
     search: Search | None = None
 
     @property
     def std_errors(self) -> pd.Series:
-        """The standard errors of the estimated parameters."""
+        """The standard errors of the estimated parameters, with the fixed ones taken as exact."""
         return pd.Series(np.sqrt(np.diag(self.covariance)), self.estimated, name="std_error")
+
+    @property
+    def total_std_errors(self) -> pd.Series:
+        """The standard errors that allow for the errors of the fixed parameters too.
+
+        They are the roots of the diagonal of C + G Q G', where C is `covariance`, G holds the
+        estimates' derivatives in the fixed values, and Q the variances of `fixed_errors`. An
+        estimate at a bound has one too: how far the data let it lie inside.
+        """
+        return pd.Series(np.hypot(*self._errors()), self.estimated, name="total_std_error")
+
+    @property
+    def fixed_errors(self) -> pd.DataFrame:
+        """The `std_error` that the total errors give each fixed parameter, and its `source`.
+
+        That is its "uncertainty", else its "prior", and else "assumed": 50% of its value, or less
+        where its bounds leave less room. One fixed at zero is limited by the "data".
+        """
+        total = self._total
+        errors = {"std_error": total.deviations[total.held], "source": total.sources}
+        return pd.DataFrame(errors, self.values.index[total.held]).drop(self.at_bound)
+
+    @property
+    def widened_by(self) -> dict[str, list[str]]:
+        """For each estimate whose total error is a tenth larger, the parameters most to blame."""
+        names, grown = self.values.index, self.total_std_errors > NOTICEABLE * self.std_errors
+        widened = self._minimum.point.free[grown]
+        return {names[j]: list(names[self._total.causes(j)]) for j in widened}
+
+    def _errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the estimates' errors from the noise, and from the held parameters."""
+        own = np.where(self._covariance.at_bound, 0.0, self.std_errors)
+        return own, self._total.deviations[self._minimum.point.free]
 
     @property
     def correlation(self) -> pd.DataFrame:
@@ -143,19 +180,40 @@ class Fit(Result):
         """Return the linear confidence intervals, as the columns `lower` and `upper`.
 
         They are p +- t s, where t is Student's quantile if the noise was estimated and the normal
-        one if it was given. For ``log=True`` they are p exp(+- t s / p). They ignore the bounds.
+        one if it was given. For ``log=True`` they are p exp(+- t s / p). They ignore the bounds,
+        and take the fixed parameters as exact.
         """
+        return self._around(self._reach(self.std_errors.to_numpy(), 0.0, level))
+
+    def total_intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Return `intervals` that allow for the errors of the fixed parameters, within the bounds.
+
+        They span sqrt((t s)^2 + z^2 G Q G') each way, with z the normal quantile. See
+        `total_std_errors`.
+        """
+        return self._within_bounds(self._around(self._reach(*self._errors(), level)))
+
+    def _reach(self, own: np.ndarray, added: np.ndarray | float, level: float) -> np.ndarray:
+        """Return half an interval's width, for errors from the noise and from held parameters."""
+        of_noise = np.where(np.isinf(own), own, self._covariance.quantile(level) * own)
+        return np.where(added, np.hypot(of_noise, special.ndtri((1 + level) / 2) * added), of_noise)
+
+    def _around(self, reach: np.ndarray) -> pd.DataFrame:
         point = self._minimum.point
-        values, spread = point.values[point.free], self.std_errors.to_numpy()
-        spread = np.where(np.isinf(spread), spread, self._covariance.quantile(level) * spread)
+        values = point.values[point.free]
         with np.errstate(all="ignore"):
             ends = {
                 name: np.where(
-                    point.log, values * np.exp(sign * spread / values), values + sign * spread
+                    point.log, values * np.exp(sign * reach / values), values + sign * reach
                 )
                 for name, sign in (("lower", -1), ("upper", 1))
             }
         return pd.DataFrame(ends, index=self.estimated)
+
+    def _within_bounds(self, intervals: pd.DataFrame) -> pd.DataFrame:
+        space, free = self._estimator.space, self._minimum.point.free
+        ends = np.clip(intervals.to_numpy(), space.lower[free, None], space.upper[free, None])
+        return pd.DataFrame(ends, intervals.index, intervals.columns)
 
     def predict(
         self, data: Any = None, *, outputs: Mapping[str, Any] | None = None
@@ -172,13 +230,35 @@ class Fit(Result):
         """
         write_values(specification(self.problem), self._minimum.values, model, experiment)
 
-    def _table(self) -> pd.DataFrame:
-        table = pd.DataFrame({"value": self.values[self.estimated], "std error": self.std_errors})
-        table[["95% lower", "95% upper"]] = self.intervals()
-        remarks = dict.fromkeys(self.at_bound, "at bound") | dict.fromkeys(
-            self.undetermined, "undetermined"
+    def _estimates(self) -> pd.DataFrame:
+        """Return each estimate with its total and its conditional 95% interval, within bounds."""
+        status = dict.fromkeys(self.at_bound, "at bound")
+        status |= dict.fromkeys(self.undetermined, "undetermined")
+        causes = self.widened_by
+        totals = [self.total_std_errors, self.total_intervals().add_prefix("total_")]
+        conditional = [self.std_errors, self._within_bounds(self.intervals())]
+        return pd.concat([self.values[self.estimated], *totals, *conditional], axis=1).assign(
+            widened_by=[", ".join(causes.get(name, ())) for name in self.estimated],
+            status=[status.get(name, "estimated") for name in self.estimated],
         )
-        return table.assign(note=[remarks.get(n, "") for n in table.index]) if remarks else table
+
+    def _on_fixed(self, total: bool) -> str:
+        """Return a sentence to append, on how some intervals treat the fixed parameters."""
+        if len(self.estimated) == len(self.values):
+            return ""
+        return (
+            " They allow for errors in the fixed parameters."
+            if total
+            else " They take the fixed parameters as exact."
+        )
+
+    def _on_estimates(self) -> Iterator[Section]:
+        if self.estimated:
+            table = shown_estimates(self._estimates())
+            yield table
+            if "total error" in table:
+                yield ON_THE_COLUMNS
+            yield from set(self._total.on_assumed(self._estimator.space)) - set(self.warnings)
 
     def _sections(self) -> Iterator[Section]:
         yield (
@@ -186,8 +266,7 @@ class Fit(Result):
             f"{self.objective:.6g} over {len(self.residuals)} measurements, with "
             f"{len(self.estimated)} of {len(self.values)} parameters estimated."
         )
-        if self.estimated:
-            yield self._table()
+        yield from self._on_estimates()
         if (weighting := self._minimum.point.objective.weighting) is not None:
             loss = f", with the {weighting.plan.loss.name} loss" if weighting.plan.loss else ""
             yield f"Noise, as sigma = relative |y| + absolute{loss}:"
@@ -227,6 +306,7 @@ def fit_from(problem: Problem, estimator: Estimator, minimum: Minimum) -> Fit:
     )
     common = objective.robust_sigma or np.sqrt(covariance.variance)
     sigma = np.where(objective.unweighted, common, objective.sigma) / objective.slopes(predictions)
+    total = TotalError.at(point, covariance)
     return Fit(
         problem=problem,
         values=pd.Series(point.values.copy(), list(names), name="value"),
@@ -247,6 +327,7 @@ def fit_from(problem: Problem, estimator: Estimator, minimum: Minimum) -> Fit:
             *failure,
             *minimum.notes,
             *caveats.on_covariance(point, covariance),
+            *total.caveats(point, covariance),
             *caveats.on_weights(point, measurements.index),
             *point.space.prior_notes,
             *caveats.on_mesh(error, estimator.mesh.tolerance),
@@ -256,4 +337,5 @@ def fit_from(problem: Problem, estimator: Estimator, minimum: Minimum) -> Fit:
         _estimator=estimator,
         _minimum=minimum,
         _covariance=covariance,
+        _total=total,
     )

@@ -11,6 +11,7 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_ident.errors import ModelError, OptionError, listing
 from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.start_errors import stated_deviations
 from pyomo_ident.plugin.program import Components, Program, read_program
 from pyomo_ident.problem.cloning import connected_copy
 from pyomo_ident.problem.components import Address, require_settable
@@ -124,7 +125,8 @@ def _deviations(fit: Fit, model: Block, fixed_sd: Any) -> tuple[np.ndarray, dict
             "fixed value, give fixed_relative_sd."
         )
     space, others = specification(fit.problem).parameters, dict[Address, float]()
-    deviations = space.prior_sd.copy()
+    deviations = stated_deviations(space, np.abs(fit.values.to_numpy()))
+    deviations[(fit.values == 0) & (space.uncertainty > 0)] = np.nan  # A share of zero is no error.
     given: Mapping[Any, float] = {} if fixed_sd is None else fixed_sd
     for reference, deviation in given.items():
         require_deviation(f"The fixed_sd of {reference}", deviation)

@@ -58,8 +58,8 @@ def optimize(
     fixed_sd
         Standard deviations by name: of fixed parameters, and of other constants such as a price.
     fixed_relative_sd
-        The standard deviation, as a share of its value, of a fixed parameter that has neither a
-        `fixed_sd` nor a prior.
+        The standard deviation, as a share of its value, of a fixed parameter that has no
+        `fixed_sd`, `uncertainty` or prior.
     experiment
         Whose values to take, of parameters that have one for each experiment.
     samples

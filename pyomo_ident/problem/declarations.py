@@ -31,7 +31,8 @@ def require_count(name: str, value: Any, least: int = 1) -> None:
         raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
-def _require_flag(name: str, value: object) -> None:
+def require_flag(name: str, value: object) -> None:
+    """Raise `OptionError` unless `value` is true or false."""
     if value not in (True, False):
         raise OptionError(f"{name} must be true or false, not {value!r}.")
 
@@ -86,8 +87,8 @@ class Parameter:
     def __post_init__(self) -> None:
         if self.start is not None and not (is_number(self.start) and math.isfinite(self.start)):
             raise OptionError(f"start must be a finite number, not {self.start!r}.")
-        _require_flag("log", self.log)
-        _require_flag("per_experiment", self.per_experiment)
+        require_flag("log", self.log)
+        require_flag("per_experiment", self.per_experiment)
         if self.per is not None and not isinstance(self.per, str):
             raise OptionError(f"per must be the name of one column, not {_shown(self.per)}.")
         if self.per is not None and self.per_experiment:
@@ -197,6 +198,6 @@ class Mesh:
             raise OptionError(f"An element has at most 9 points, not {self.points}.")
         if self.refine is None:
             object.__setattr__(self, "refine", self.elements is None)
-        _require_flag("refine", self.refine)
+        require_flag("refine", self.refine)
         require_positive("The mesh's tolerance", self.tolerance)
         require_choice("route", self.route, ("auto", "stencil", "general"))

@@ -4,12 +4,12 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from time import perf_counter
 
-from pyomo_ident.identifiability.selection.request import checked_seconds
+from ident_solvers import deadline
 from pyomo_ident.problem.declarations import require_count
 
 INTERRUPTED = "it was interrupted"
+OUT_OF_TIME = "it reached time_limit"
 
 
 class Stopped(Exception):
@@ -17,17 +17,12 @@ class Stopped(Exception):
 
 
 class Budget:
-    """Counts the new estimations of one call, and its time."""
+    """Counts the new estimations of one call. Its time is that of `deadline`."""
 
-    def __init__(self, estimations: int | None, seconds: float | None) -> None:
+    def __init__(self, estimations: int | None) -> None:
         if estimations is not None:
             require_count("max_estimations", estimations)
-        self._estimations, self._deadline = estimations, perf_counter() + checked_seconds(seconds)
-        self._spent, self.interrupted = 0, False
-
-    @property
-    def seconds_left(self) -> float:
-        return max(self._deadline - perf_counter(), 0.0)
+        self._estimations, self._spent, self.interrupted = estimations, 0, False
 
     def spend(self) -> None:
         """Count an estimation that is about to start, or raise `Stopped`."""
@@ -35,8 +30,7 @@ class Budget:
             raise Stopped(INTERRUPTED)
         if self._spent == self._estimations:
             raise Stopped("it reached max_estimations")
-        if not self.seconds_left:
-            raise Stopped("it reached time_limit")
+        deadline.check()
         self._spent += 1
 
     @contextmanager

@@ -81,7 +81,11 @@ class Checkpoint:
         if theirs.shape != ours.shape or not np.allclose(theirs, ours, 1e-3, noise):
             raise StudyError(f"{self._path} belongs to another problem: the model differs. {_MEND}")
         settings: Any = header["settings"]
-        if changed := [k for k, value in settings.items() if document["settings"][k] != value]:
+        stored = document["settings"]
+        if settings["procedure"] == "optimal" and settings["allow_bounds"]:
+            # Its default was once false. Estimations that failed on a bound are made again.
+            stored = stored | {"allow_bounds": True}
+        if changed := [k for k, value in settings.items() if stored[k] != value]:
             raise StudyError(f"{self._path} was made with another {listing(changed)}. {_MEND}")
 
     def _write(self) -> None:

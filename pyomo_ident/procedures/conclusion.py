@@ -1,21 +1,23 @@
 """From a finished search to its result: the final fit, the tables and the warnings."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from ident_solvers import deadline
 from pyomo_ident.errors import SolveError, listing
 from pyomo_ident.estimation.estimator import Effort, Minimum
 from pyomo_ident.estimation.fit import Fit, fit_from
 from pyomo_ident.estimation.noise.reweighting import minimise_reweighted
 from pyomo_ident.problem.problem import Problem
 from pyomo_ident.procedures.budget import INTERRUPTED
-from pyomo_ident.procedures.estimability import Fault
+from pyomo_ident.procedures.estimability import imprecise, unsolved
 from pyomo_ident.procedures.identification import Identification
+from pyomo_ident.procedures.linearisation import Linearisation
 from pyomo_ident.procedures.reasons import reason_for
-from pyomo_ident.procedures.search import Search
+from pyomo_ident.procedures.search import GAIN, LostTrial, Search
 from pyomo_ident.procedures.size_rules import RULES
 from pyomo_ident.procedures.trial import Trial
 from pyomo_ident.uncertainty.hidden import hidden_shares
@@ -25,24 +27,43 @@ _SIGNIFICANCE = 0.01
 
 def confirmed(search: Search, candidates: list[Trial]) -> tuple[Trial, Minimum]:
     """Return the first candidate that can still be estimated at full accuracy, and that fit."""
+    with deadline.extended(deadline.GRACE):
+        for trial in candidates:
+            with suppress(LostTrial, deadline.OutOfTime):
+                if (minimum := _final_fit(search, trial)) is not None:
+                    return trial, minimum
+    nothing, origin = np.zeros(0, dtype=int), search.origin
+    point = search.estimator.point(search.objective, nothing, search.view(origin).state)
+    with suppress(SolveError, deadline.OutOfTime):
+        return origin, minimise_reweighted(
+            search.estimator, point.objective, point.values, nothing, point.state
+        )
+    return origin, Minimum(point, True, "none", 0)
+
+
+def _final_fit(search: Search, trial: Trial) -> Minimum | None:
+    """Fit a subset to full accuracy. One that time does not allow that for stands as it is."""
     estimator, objective = search.estimator, search.objective
-    for trial in candidates:
-        free, near = np.array(trial.subset, dtype=int), search.view(trial).state
-        try:
-            minimum = minimise_reweighted(
-                estimator, objective, trial.values, free, near, Effort("warm")
-            )
-            trial.fault = search.judge(minimum)
-        except SolveError as error:
-            trial.fault = Fault("unsolved", f"the estimation fails ({str(error).rstrip('.')})")
-        if not trial.estimated and (trial.fault is None or trial.fault.kind != "unsolved"):
-            trial.total = float(objective(minimum.values, minimum.state.best))
-        trial.estimated = True
-        if trial.fault is None:
-            return trial, minimum
-        trial.drop("")
-    nothing = np.zeros(0, dtype=int)
-    return search.origin, minimise_reweighted(estimator, objective, search.space.start, nothing)
+    free, near = np.array(trial.subset, dtype=int), search.view(trial).state
+    # More accuracy would only carry a rough estimate on towards zero or infinity.
+    is_rough = trial.needed and imprecise(search.view(trial), trial.subset, search.settings.limits)
+    effort = Effort("warm", gain=GAIN if is_rough else None)
+    try:
+        minimum = minimise_reweighted(estimator, objective, trial.values, free, near, effort)
+        fault = search.judge(minimum, trial.needed)
+    except SolveError as error:
+        fault = unsolved(error)
+    else:
+        trial.total = float(objective(minimum.values, minimum.state.best))
+    if fault and trial.estimated and not deadline.remaining():
+        return Minimum(
+            estimator.point(objective, free, near), True, "Levenberg-Marquardt", 0
+        ).noting("There was no time for the final fit, so the estimates are rougher than usual.")
+    trial.fault, trial.estimated = fault, True
+    if fault is None:
+        return minimum
+    trial.drop("")
+    return None
 
 
 def conclude(
@@ -79,14 +100,22 @@ def conclude(
         removable=view.named(trial.zeroed),
         proven=trial.proven,
         set_aside=view.named(trial.aside),
+        needed=view.named(trial.needed),
         steps=steps,
         sizes=_sizes(search, trial),
-        size_rule="fixed" if isinstance(settings.size, int) else settings.size or "procedure",
+        size_rule="fixed"
+        if isinstance(settings.size, int)
+        else str(settings.size_rule or "procedure"),
         estimations=int(steps["estimated"].sum()),
         complete=stopped is None,
         hidden=hidden,
         _interrupted=stopped == INTERRUPTED or search.budget.interrupted,
-        warnings=[*_warnings(search, trial, stopped), *fit.warnings, *hidden.warnings],
+        warnings=[
+            *_warnings(search, trial, stopped),
+            *_on_rough(search, trial, view),
+            *fit.warnings,
+            *hidden.warnings,
+        ],
         _account=" ".join(_account(search, trial, fit)),
     )
 
@@ -146,13 +175,16 @@ def _account(search: Search, trial: Trial, fit: Fit) -> Iterator[str]:
     yield f"The objective is {fit.objective:.6g} over {len(fit.residuals)} measurements."
     if earlier and comparable:
         yield earlier.strip()
+    if trial.needed:
+        yield f"The data reject the start of {listing(_names(search, trial.needed), 12)}."
     if trial.subset and settings.size in RULES:
         yield f"Of the sizes tried, this one has {RULES[str(settings.size)]}."
     if trial.proven and len(trial.subset) < len(fit.values):
         aside = f", once {listing(_names(search, trial.aside))} had to be set aside"
+        among = " among those that hold these" * bool(trial.needed)
         yield (
             f"At the estimates the subset is proven the best of its size by the "
-            f"{settings.criterion} criterion{aside if trial.aside else ''}."
+            f"{settings.criterion} criterion{among}{aside if trial.aside else ''}."
         )
 
 
@@ -173,31 +205,35 @@ def _warnings(search: Search, trial: Trial, stopped: str | None) -> Iterator[str
         yield f"No subset of {settings.size} parameters could be estimated, so this has {size}."
     if size and settings.procedure == "optimal" and not trial.proven:
         yield (
-            "The subset is not proven the best of its size at its own estimates. It has the "
-            "lowest objective of those that were selected."
+            "The subset is not proven the best of its size at its own estimates. It is the best of "
+            "those that were selected."
         )
     yield from search.warnings
     yield from _on_lost_fit(search, trial)
 
 
+def _on_rough(search: Search, trial: Trial, view: Linearisation) -> Iterator[str]:
+    """Name the needed parameters of which the data say little more than that the start is wrong."""
+    if trial.needed and (rough := imprecise(view, trial.subset, search.settings.limits)):
+        yield (
+            f"The fit needs {listing(view.named(rough), 12)}, which the data determine only "
+            "roughly, so the linear intervals may mislead. profile() gives better ones."
+        )
+
+
 def _on_lost_fit(search: Search, trial: Trial) -> Iterator[str]:
     """Say if the fixed parameters' starts are at odds with the data."""
-    rule, fixed = search.rule, max(search.rank - len(trial.subset), 1)
-    excess = (trial.total - rule.least) / rule.unit
-    if rule.unit_is_known:
-        chance = special.chdtrc(fixed, excess)
-    else:
-        chance = special.fdtrc(fixed, max(rule.count - search.rank, 1), excess / fixed)
-    if not chance < _SIGNIFICANCE or len(trial.subset) == len(search.reference.subset):
+    rule, size = search.rule, len(trial.subset)
+    if not rule.chance(size, trial.total) < _SIGNIFICANCE or size == len(search.reference.subset):
         return
     space, values = search.space, search.reference.values
     pressed = np.flatnonzero((values == space.lower) | (values == space.upper))
     held = [space.names[j] for j in pressed if j in search.reference.subset]
     yield (
-        f"With more parameters free the objective falls from {trial.total:.6g} to "
-        f"{rule.least:.6g}, which is more than noise explains. So some fixed values are at odds "
-        "with the data, and the estimates make up for them."
+        f"With more parameters free the objective falls by {trial.total - rule.least:.3g}, which "
+        "is more than noise explains. So some fixed values are at odds with the data, and the "
+        "estimates make up for them."
     ) + (
-        f" Fitting everything takes {listing(held)} to a bound: widen the bounds, or start a "
-        "parameter on a bound that is physical."
-    ) * bool(held)
+        f" Fitting everything takes {listing(held)} to a bound: widen the bounds, or allow a "
+        "bound that is physical with allow_bounds."
+    ) * bool(held and not search.settings.limits.allow_bounds)

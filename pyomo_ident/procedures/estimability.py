@@ -1,17 +1,17 @@
 """The one definition of "this subset can be estimated".
 
 Its estimation converges, inside the bounds unless they are allowed; its columns are independent;
-and its intervals are useful and within the user's limits.
+and its intervals are within the user's limits, and useful where a parameter is not needed anyway.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
 from pyomo_ident.collinearity import columns
-from pyomo_ident.errors import listing
+from pyomo_ident.errors import SolveError, listing
 from pyomo_ident.estimation.covariance import Covariance
 from pyomo_ident.estimation.estimator import Minimum
 from pyomo_ident.identifiability.span import Span
@@ -32,7 +32,14 @@ class Fault:
     culprit: int | None = None
 
 
-def fault_of(minimum: Minimum, view: Linearisation, limits: Limits) -> Fault | None:
+def unsolved(error: SolveError) -> Fault:
+    """Return the fault of an estimation in which the model could not be solved."""
+    return Fault("unsolved", f"the estimation fails ({str(error).rstrip('.')})")
+
+
+def fault_of(
+    minimum: Minimum, view: Linearisation, limits: Limits, needed: Collection[int] = ()
+) -> Fault | None:
     """Judge an estimation, given the linearisation where it ended."""
     subset = minimum.point.free.tolist()
     if not subset:
@@ -44,21 +51,23 @@ def fault_of(minimum: Minimum, view: Linearisation, limits: Limits) -> Fault | N
     if at_bound.any() and not limits.allow_bounds:
         culprit = subset[np.argmax(np.where(at_bound, excess, -1.0))]
         return Fault("bound", f"{view.names[culprit]} runs to {_bound(view, culprit)}", culprit)
-    if fault := linear_fault(view, minimum.point.free[~at_bound].tolist(), limits):
+    if fault := linear_fault(view, minimum.point.free[~at_bound].tolist(), limits, needed):
         return fault
     if not minimum.converged:
         return Fault("unconverged", "the estimation does not converge", subset[np.argmax(excess)])
     return None
 
 
-def linear_fault(view: Linearisation, subset: Sequence[int], limits: Limits) -> Fault | None:
+def linear_fault(
+    view: Linearisation, subset: Sequence[int], limits: Limits, needed: Collection[int] = ()
+) -> Fault | None:
     """Judge a subset as if the present values were its estimates."""
     if not (subset := view.unheld(subset) if limits.allow_bounds else list(subset)):
         return None
     return (
         _dependence(view, subset)
         or _ill_conditioning(view, subset, limits)
-        or _width(view, subset, limits)
+        or _width(view, subset, limits, needed)
     )
 
 
@@ -73,7 +82,15 @@ def imprecision(view: Linearisation, subset: list[int], limits: Limits) -> np.nd
     with np.errstate(all="ignore"):
         moved_in_log = sizes * np.minimum(np.abs(np.log(values / start)), 2.0)
     moved = np.where(space.log[subset], moved_in_log, np.abs(values - start))
-    return view.std_errors(subset) / (_USEFUL * np.maximum(sizes, moved))
+    useful = np.fmax(_USEFUL, space.uncertainty[subset])
+    return view.std_errors(subset) / (useful * np.maximum(sizes, moved))
+
+
+def imprecise(view: Linearisation, subset: Sequence[int], limits: Limits) -> list[int]:
+    """Return the members of a subset whose intervals are too wide."""
+    inside = view.unheld(subset)
+    excess = imprecision(view, inside, limits) if inside else []
+    return [j for j, each in zip(inside, excess, strict=True) if each > 1]
 
 
 def _dependence(view: Linearisation, subset: list[int]) -> Fault | None:
@@ -105,8 +122,12 @@ def _ill_conditioning(view: Linearisation, subset: list[int], limits: Limits) ->
     return None
 
 
-def _width(view: Linearisation, subset: list[int], limits: Limits) -> Fault | None:
+def _width(
+    view: Linearisation, subset: list[int], limits: Limits, needed: Collection[int]
+) -> Fault | None:
     excess = imprecision(view, subset, limits)
+    if limits.relative_error is None:
+        excess[np.isin(subset, list(needed))] = 0.0
     if excess[worst := int(np.argmax(excess))] <= 1:
         return None
     culprit, error = subset[worst], view.std_errors(subset)[worst]

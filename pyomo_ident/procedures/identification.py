@@ -32,9 +32,11 @@ class Identification(Result):
         The parameters that "modred" found can be zero, and so leave the model.
     proven
         Whether exact selection, at the estimates, proved that no other subset of this size is
-        better by the criterion, among the parameters that were not `set_aside`.
+        better by the criterion, among those that hold the `needed` and none `set_aside`.
     set_aside
         The parameters that were barred from that selection because they spoilt an estimation.
+    needed
+        Those that "optimal" estimates whatever the criterion says, as the data reject their starts.
     steps
         One row for each subset tried: its `stage` ("reference", "selection" or "reduction"),
         `size`, `subset`, the parameters `added` and `zeroed`, its `objective` (with the priors'
@@ -63,6 +65,7 @@ class Identification(Result):
     removable: list[str]
     proven: bool
     set_aside: list[str]
+    needed: list[str]
     steps: pd.DataFrame
     sizes: pd.DataFrame
     size_rule: str
@@ -80,8 +83,7 @@ class Identification(Result):
             f"{'' if self.complete else 'STOPPED EARLY. '}The {self.procedure!r} procedure "
             f"estimates {len(self.subset)} of {count} parameters{names}.\n{self._account}"
         )
-        if self.subset:
-            yield fit._table()
+        yield from fit._on_estimates()
         if self.removable:
             yield f"These can be zero, and leave the model: {listing(self.removable, 40)}."
         if self.reasons:

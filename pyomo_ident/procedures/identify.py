@@ -2,19 +2,23 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ident_solvers import deadline
+from pyomo_ident.errors import SolveError
 from pyomo_ident.identifiability.rankings import Ranking
+from pyomo_ident.identifiability.selection.request import checked_seconds
 from pyomo_ident.problem.problem import Problem, specification
-from pyomo_ident.procedures.budget import INTERRUPTED, Budget, Stopped
+from pyomo_ident.procedures.budget import INTERRUPTED, OUT_OF_TIME, Budget, Stopped
 from pyomo_ident.procedures.conclusion import conclude, confirmed
 from pyomo_ident.procedures.identification import Identification
 from pyomo_ident.procedures.modred import reduce
 from pyomo_ident.procedures.optimal import optimal
-from pyomo_ident.procedures.search import Search
+from pyomo_ident.procedures.search import LostTrial, Search
 from pyomo_ident.procedures.selest import selest
 from pyomo_ident.procedures.settings import (
     Limits,
@@ -60,16 +64,16 @@ def identify(
 ) -> Identification:
     """Find the parameters that the data support, estimate them, and say why the rest stay fixed.
 
-    The answer is always a subset that can be estimated: its fit converges inside the bounds (but
-    see `allow_bounds`), its sensitivities are independent, and each interval of two standard errors
-    excludes zero or the parameter's start. Ctrl-C ends the run after the present estimation, with
+    The answer is always a subset that can be estimated: its fit converges, its sensitivities are
+    independent, and each interval of two standard errors excludes zero or the parameter's start,
+    unless the data reject that start anyway. Ctrl-C ends the run after the present estimation, with
     the best subset so far.
 
     Parameters
     ----------
     procedure
-        "optimal": for each size that could win, select exactly, estimate, and select again at the
-        estimates until the subset is stable.
+        "optimal": estimate the parameters whose starts the data reject, select exactly among the
+        rest, and do so again at the estimates until the subset is stable.
 
         "intensive": add one parameter at a time. Those that fail are tried again after each
         success.
@@ -83,15 +87,16 @@ def identify(
         The number of parameters, or the rule that picks it. "mse" minimises
         (p - k)(max(r - 1, 2 r / (p - k + 2)) - 1) / N with r = (J_k - J_p) / (p - k), for the
         objective J in units of the noise, N measurements and the rank p. "aicc" and "bic" minimise
-        those criteria, and "largest" takes the most that can be estimated. The default is "mse"
-        for "optimal", and each other procedure's own end.
+        those criteria, and "largest" takes the most that can be estimated. By default
+        "optimal" takes the parameters that the data determine better than their starts are known,
+        or fewer by "mse" where that widens no total interval. The others run to their own end.
     max_relative_error, max_collinearity, max_condition
         Limits on every standard error as a share of its estimate (in place of the test above), on
         Brun's index, and on the condition number of the subset's "noise" sensitivities. With
         ``size="largest"`` they decide the size.
     allow_bounds
         Whether an estimate may rest on a bound, where it has no interval and the others are judged
-        with it held. By default only for "intensive" and "accelerated", which take all they can.
+        with it held. By default it may, except in "selest" and "modred".
     include, exclude
         Parameters that must, and must not, be estimated.
     scaling
@@ -112,19 +117,19 @@ def identify(
     checkpoint
         A JSON file that records each estimation. If it exists, the run goes on from it.
     max_estimations, time_limit
-        End early after this many new estimations, or seconds. The first and the final fit are
-        always made.
+        End early after this many new estimations, or seconds. A solve under way is cut short, and
+        the final fit gets a few seconds more.
     progress
         Whether to show a progress bar. By default only on a terminal or in Jupyter.
 
     Raises
     ------
     SolveError
-        If the model could not be solved at the starts or anywhere near.
+        If the model could not be solved at the starts or anywhere near, or not once in time.
     """
     spec = specification(problem)
     if allow_bounds is None:
-        allow_bounds = procedure in ("intensive", "accelerated")
+        allow_bounds = procedure in ("optimal", "intensive", "accelerated")
     settings = checked_settings(
         spec.parameters,
         procedure,
@@ -140,11 +145,21 @@ def identify(
         max_correlation=max_correlation,
         reduction_tolerance=reduction_tolerance,
     )
-    budget = Budget(max_estimations, time_limit)
-    if settings.ranking == "sobol":
-        settings = replace(settings, ranking=_by_total_index(problem, progress))
-    with progress_bar("Estimating subsets", show=progress) as bar, budget.catching_interrupts():
-        return _run(problem, Search(spec, settings, budget, bar, checkpoint))
+    budget = Budget(max_estimations)
+    with deadline.within(checked_seconds(time_limit)):
+        try:
+            if settings.ranking == "sobol":
+                with deadline.extended(deadline.GRACE):
+                    settings = replace(settings, ranking=_by_total_index(problem, progress))
+            with (
+                progress_bar("Estimating subsets", show=progress) as bar,
+                budget.catching_interrupts(),
+            ):
+                return _run(problem, Search(spec, settings, budget, bar, checkpoint))
+        except deadline.OutOfTime:
+            raise SolveError(
+                "time_limit passed before there was any result. Allow more time."
+            ) from None
 
 
 def _by_total_index(problem: Problem, progress: bool | None) -> str | tuple[int, ...]:
@@ -158,13 +173,28 @@ def _by_total_index(problem: Problem, progress: bool | None) -> str | tuple[int,
 def _run(problem: Problem, search: Search) -> Identification:
     procedure, answer, needed, stopped = search.settings.procedure, None, dict[int, str](), None
     try:
-        _SELECTIONS[procedure](search)
+        _select(search)
         answer = confirmed(search, search.candidates())
         if procedure == "modred" and answer[0].subset:
-            reduced, needed = reduce(search, answer[0])
-            if reduced.zeroed:
-                answer = confirmed(search, [reduced, answer[0]])
+            with suppress(LostTrial):
+                reduced, needed = reduce(search, answer[0])
+                if reduced.zeroed:
+                    answer = confirmed(search, [reduced, answer[0]])
+    except deadline.OutOfTime:
+        stopped = OUT_OF_TIME
     except (Stopped, KeyboardInterrupt) as cause:
         stopped = str(cause) or INTERRUPTED
+    stopped = stopped or (None if deadline.remaining() else OUT_OF_TIME)
     answer = answer or confirmed(search, search.candidates())
-    return conclude(problem, search, answer, needed, stopped)
+    with deadline.extended(deadline.GRACE / 3):
+        return conclude(problem, search, answer, needed, stopped)
+
+
+def _select(search: Search) -> None:
+    """Run the procedure. If a step that it built on is lost, replay it with that step failed."""
+    while True:
+        with suppress(LostTrial):
+            return _SELECTIONS[search.settings.procedure](search)
+        search.preferred.clear()
+        for trial in search.trials.values():
+            trial.drop("")

@@ -6,10 +6,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
 from pyomo_ident.collinearity import columns
 from pyomo_ident.estimation.estimator import Estimator
 from pyomo_ident.estimation.objective import Objective
+from pyomo_ident.estimation.total_error import shifted
 from pyomo_ident.identifiability.of_model import sensitivity_at
 from pyomo_ident.identifiability.rankings import rank
 from pyomo_ident.identifiability.sensitivity import Sensitivity
@@ -17,6 +19,7 @@ from pyomo_ident.identifiability.span import Span
 from pyomo_ident.transcription.system import State
 
 _PRECEDENCE = 1e-7  # Of two tied parameters, the first declared wins, and not round-off.
+_LONGEST_LOG_STEP = 2.0  # A faint effect does not go on growing with a parameter's logarithm.
 
 
 class Forecast(NamedTuple):
@@ -51,11 +54,11 @@ class Linearisation:
     def residuals(self) -> np.ndarray:
         return self.objective.residuals(self.values, self.state.best)
 
-    def scaled(self, scaling: str) -> Sensitivity:
-        """Return the sensitivity, with no linear parameter scaled by less than its start.
+    def scaled(self, scaling: str, sizes: np.ndarray | None = None) -> Sensitivity:
+        """Return the sensitivity, with the parameters scaled by `sizes`.
 
-        An estimate near zero would otherwise seem to have no effect, although fixing the
-        parameter would put it back at its start.
+        By default no linear parameter is scaled by less than its start. An estimate near zero would
+        otherwise seem to have no effect, although fixing the parameter would put it back there.
         """
         plain = sensitivity_at(self.estimator, self.objective, self.state, scaling)
         if scaling in ("none", "condition"):
@@ -64,6 +67,7 @@ class Linearisation:
         linear = ~space.log
         stretch = np.ones(len(factors))
         stretch[linear] = np.maximum(np.abs(space.start[linear] / factors[linear]), 1.0)
+        stretch = stretch if sizes is None else sizes / np.abs(factors)
         stretch *= 1 - _PRECEDENCE * np.arange(len(factors))
         origin = replace(plain._origin, factors=factors * stretch)
         return Sensitivity(plain.matrix * stretch, _origin=origin)
@@ -89,6 +93,17 @@ class Linearisation:
         deviations[: len(unweighted)] = np.where(unweighted, np.sqrt(self.variance), 1.0)
         return deviations
 
+    @cached_property
+    def standardised(self) -> np.ndarray:
+        """`matrix` in units of the noise, also where no sigma is given."""
+        return self.matrix / self._deviations[:, None]
+
+    @cached_property
+    def _reduced(self) -> tuple[np.ndarray, np.ndarray]:
+        """`matrix` and `residuals` in the fewest rows that give the same sums of squares."""
+        triangle = columns.triangular(np.column_stack([self.matrix, self.residuals]))
+        return triangle[:, :-1], triangle[:, -1]
+
     def unheld(self, subset: Sequence[int]) -> list[int]:
         """Return a subset without the parameters that a fit has taken to a bound."""
         return [j for j in subset if not self._held[j]]
@@ -109,19 +124,38 @@ class Linearisation:
 
     def forecast(self, subset: Sequence[int]) -> Forecast:
         """Return where estimating a subset would end, with the others back at their starts."""
-        space, values, chosen = self.estimator.space, self.values, self.unheld(subset)
-        with np.errstate(all="ignore"):
-            change = np.where(
-                space.log, values * np.log(space.start / values), space.start - values
-            )
-            change[list(subset)] = 0.0
-            residuals = self.residuals + self.matrix @ np.nan_to_num(change / self.factors)
-            step = np.linalg.lstsq(self.matrix[:, chosen], -residuals, rcond=None)[0]
-            change[chosen] = step * self.factors[chosen]
-            moved = np.where(space.log, values * np.exp(change / values), values + change)
-        total = float(np.sum((residuals + self.matrix[:, chosen] @ step) ** 2))
-        inside = np.clip(moved, space.lower, space.upper)
-        return Forecast(inside, total, bool((inside == moved)[chosen].all()))
+        space, chosen = self.estimator.space, self.unheld(subset)
+        matrix, residuals = self._reduced
+        change = np.nan_to_num(self._towards(space.start))
+        change[list(subset)] = 0.0
+        lengths = np.where((lengths := columns.lengths(matrix[:, chosen])) > 0, lengths, 1.0)
+        block, target = matrix[:, chosen] / lengths, -(residuals + matrix @ change)
+        change[chosen] = np.linalg.lstsq(block, target, columns.TOLERANCE)[0] / lengths
+        total = float(np.sum((residuals + matrix @ change) ** 2))
+        is_inside = (self._room[0] <= change) & (change <= self._room[1])
+        values = shifted(space, self.values, change * self.factors)
+        return Forecast(values, total, bool(is_inside[chosen].all()))
+
+    def bounded_forecast(self, subset: Sequence[int]) -> float:
+        """Return the least objective of a step in a subset that stays within the bounds."""
+        space, chosen = self.estimator.space, list(subset)
+        matrix, residuals = self._reduced
+        limit = np.where(space.log, _LONGEST_LOG_STEP, np.inf)
+        lengths = np.where((lengths := columns.lengths(matrix)) > 0, lengths, 1.0)
+        ends = (np.clip(self._room, -limit, limit) * lengths)[:, chosen]
+        return 2 * lsq_linear((matrix / lengths)[:, chosen], -residuals, ends, "bvls").cost
+
+    @cached_property
+    def _room(self) -> np.ndarray:
+        """The least and the greatest step that the bounds allow."""
+        space = self.estimator.space
+        return np.sort([self._towards(space.lower), self._towards(space.upper)], axis=0)
+
+    @np.errstate(all="ignore")
+    def _towards(self, target: np.ndarray) -> np.ndarray:
+        """Return the step to some values, in the units of `matrix`."""
+        values, log = self.values, self.estimator.space.log
+        return np.where(log, values * np.log(target / values), target - values) / self.factors
 
     def ranked(
         self,
@@ -129,11 +163,13 @@ class Linearisation:
         given: Sequence[int] = (),
         barred: Collection[int] = (),
         scaling: str = "noise",
+        sizes: np.ndarray | None = None,
     ) -> list[int]:
         """Rank the parameters that can join `given`, each independent of those before it."""
         allowed = [j for j in range(len(self.names)) if j not in barred or j in given]
         if isinstance(ranking, str) and allowed:
-            whole = self.sensitivity if scaling == "noise" else self.scaled(scaling)
+            plain = scaling == "noise" and sizes is None
+            whole = self.sensitivity if plain else self.scaled(scaling, sizes)
             order = rank(part_of(whole, allowed), ranking, given=self.named(given)).order
             positions = {name: j for j, name in enumerate(self.names)}
             ranking = [positions[name] for name in order]

@@ -1,186 +1,213 @@
-"""Select exactly, estimate, and select again at the estimates, for each size that could win."""
+"""Estimate what the fit needs, and select exactly among the rest.
 
-from collections.abc import Collection
-from contextlib import suppress
+1. The parameters whose starts the reference fit rejects are *needed*.
+2. At the present estimates, choose a size, and select exactly a subset that holds those needed.
+3. Estimate it. If that fails, set aside the parameter to blame. If the residuals reject further
+   starts, those parameters are needed too.
+4. Go back to 2 until a subset comes up again.
+
+This runs down from the reference fit, and if it ends without a subset that fits within noise of
+that, up from the starts too. Then the neighbouring sizes are tried.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from pyomo_ident.errors import OptionError
-from pyomo_ident.identifiability.selection.exact import select
-from pyomo_ident.procedures.estimability import Fault, imprecision, linear_fault
-from pyomo_ident.procedures.search import FEW, Search, joined
+from pyomo_ident.procedures.estimability import imprecise, linear_fault
+from pyomo_ident.procedures.proposal import Proposer, missing_from, rejected_starts
+from pyomo_ident.procedures.search import Search, joined
 from pyomo_ident.procedures.settings import Subset
 from pyomo_ident.procedures.trial import Trial
 
-_ROUNDS = 8  # of selection and estimation, for one size
-_MARGIN = 2  # sizes beyond those that the sensitivities say can be estimated
-_PROOF_SECONDS, _SECONDS_WITHOUT_PROOF = 20.0, 2.0
-_SETBACK = 1.2  # times the misfit so far, at which a subset is not worth estimating
-_FAR_OFF = 3.0  # variances a residual, beyond which a failure says nothing of other sizes
-_CLEARLY = 2.0  # variances by which an unstable subset must beat a stable one
+_ROUNDS = 12  # Selection and estimation can chase each other through many near-equal subsets.
+_CLEARLY = 2.0  # Variances by which a subset must fit better to displace a proven one of its size.
 
 
 def optimal(search: Search) -> None:
-    """Keep the best subset of each size that the size rule might choose."""
-    _Sizes(search).run()
+    """Keep the best subset of each size that is tried, and prefer the best of those."""
+    rounds = _Rounds(search)
+    try:
+        rounds.run()
+    finally:
+        rounds.choose()
 
 
-class _Sizes:
+class _Rounds:
     def __init__(self, search: Search) -> None:
         self.search, self.settings = search, search.settings
-        self.top = int(min(search.rank, self.settings.most))
-        self.best: dict[int, Trial | None] = {}
-        self.blamed: list[tuple[int, Fault]] = []
-        self.seconds = _PROOF_SECONDS
-        self.reach = max(self._reach(search.origin), self._reach(search.reference))
+        # A pull that spoils the fit comes from starts that are far off, and is no guide.
+        self.is_anchored = search.rule.fits(0, search.anchor.total)
+        self.guide = search.anchor if self.is_anchored else search.reference
+        self.rejected = rejected_starts(search, self.guide)
+        self.wanted: dict[Trial, int] = {}
+        """Each sound trial, and the size that the sensitivities at its estimates call for."""
 
     def run(self) -> None:
-        reference = self.search.reference
-        if reference.fault is None and 0 < len(reference.subset) <= self.top:
-            self._settle(len(reference.subset))
-        if self.top == self.settings.size and self.top not in self.best:
-            self._settle(self.top)
-        while hopes := self._open():
-            self._settle(self._next(hopes))
+        search, size = self.search, self.settings.size
+        # At a given size the reference fit is no better a guide than the starts.
+        ends = [*dict.fromkeys([self.guide, search.reference, search.origin])][
+            :: -1 if isinstance(size, int) else 1
+        ]
+        for base in ends:
+            if not self._is_done():
+                self._settle(base)
+        if not (self._is_done() or isinstance(size, int)):
+            self._settle(search.reference, search.rank, shrink=True)
+        if not (
+            self._is_done() or isinstance(size, int) or search.rule.fits(0, search.origin.total)
+        ):
+            self._forgive()
+        if self.wanted and not isinstance(size, int):
+            self._try_neighbours()
 
-    def _next(self, hopes: dict[int, float]) -> int:
-        """Return the most hopeful size, or among many the middle of the gap that holds it."""
-        best = min(hopes, key=hopes.__getitem__)
-        if self.top <= FEW:
-            return best
-        below = max((size for size in self.best if size < best), default=0)
-        above = min((size for size in self.best if size > best), default=self.top + 1)
-        gap = [size for size in hopes if below < size < above]
-        return gap[len(gap) // 2]
-
-    def _open(self) -> dict[int, float]:
-        """Return the untried sizes that could still win, with the best score each can hope for."""
-        rule, tried = self.search.rule, self.best
-        fits = {size: trial.total for size, trial in tried.items() if trial}
-        leader = min((rule(*each) for each in fits.items()), default=np.inf)
-        top = min(self.top, self.reach + _MARGIN)
-        if self.top > FEW:
-            failed = [size for size in tried if size > max(fits, default=0)]
-            top = min([top, *failed])
-
-        def hope(size: int) -> float:
-            # Among many sizes, none is taken to fit better than the next larger one tried.
-            larger = [k for k in fits if k > size and self.top > FEW]
-            return rule(size, fits[min(larger)] if larger else rule.least)
-
-        sizes = range(max(len(self.settings.include), 1), top + 1)
-        # A reference fit that is in trouble may sit in a poor minimum, and then bounds nothing.
-        doubt = self.top <= FEW and rule.is_statistical and self.search.reference.fault
-        return {
-            k: hope(k) for k in sizes if k not in tried and (hope(k) < leader or doubt or not fits)
-        }
-
-    def _settle(self, size: int) -> None:
-        """Select and estimate in turns, setting aside whatever spoils an estimation."""
-        search, aside, rule = self.search, self._inherited(size), self.search.rule
-        smaller = [trial for k, trial in sorted(self.best.items()) if trial and k < size]
-        base, visited = smaller[-1] if smaller else search.origin, list[Trial]()
-        self.best[size] = None
-        for remaining in range(_ROUNDS, -1, -1):
-            subset, proven = self._select(size, base, aside)
-            if visited and subset == base.subset:
-                base.proven, base.aside = proven, tuple(sorted(aside))
-                base.remark = "Selected again at its own estimates."
-            elif subset and self._is_setback(subset, base):
-                if visited:
-                    break
-                subset = self._select(size, base, aside, base.subset)[0]
-            if not (subset and remaining) or any(subset == each.subset for each in visited):
-                break
-            starts = [search.space.start, search.reference.values]
-            if not set(base.subset) <= set(subset):  # The others must make up for those dropped.
-                starts.append(search.view(base).forecast(subset).values)
-            trial = search.estimate(subset, base, others=starts)
-            if trial.fault is None:
-                visited.append(base := trial)
-                trial.keep("At its estimates another subset of this size is selected.")
-                self.reach = max(self.reach, size, self._reach(trial))
-            elif (culprit := self._culprit(trial, base)) is not None:
-                aside.add(culprit)
-                if not trial.total > rule.least + _FAR_OFF * rule.count * rule.unit:
-                    self.blamed.append((size, Fault(trial.fault.kind, trial.fault.reason, culprit)))
-            else:
-                break
-        if visited:
-            self._choose(size, visited)
-
-    def _choose(self, size: int, visited: list[Trial]) -> None:
-        bonus = _CLEARLY * self.search.rule.unit
-        self.best[size] = best = min(visited, key=lambda trial: trial.total - bonus * trial.proven)
-        for trial in visited:
-            if trial is not best:
-                trial.drop(f"{trial.remark} It is not the best of its size.")
-        if not best.proven:
-            best.remark += " It has the lowest objective of its size."
-
-    def _is_setback(self, subset: Subset, base: Trial) -> bool:
-        """Whether a subset drops a parameter that the fit needs, which the criterion cannot see."""
-        if set(base.subset) <= set(subset):
+    def _is_done(self) -> bool:
+        if not self.wanted:
             return False
-        search, view, rule = self.search, self.search.view(base), self.search.rule
-        values, total, _ = view.forecast(subset)
-        if self.top > FEW:  # Here a fit that goes astray is dear, so the forecast is checked.
-            total = search.estimator.totals(search.objective, values[None], view.state)[0]
-        misfit = base.total - rule.least + _CLEARLY * rule.unit
-        return not total - rule.least <= _SETBACK * misfit
+        leader, size = self._leader(), self.settings.size
+        if isinstance(size, int):
+            return len(leader.subset) == min(size, self.search.rank)
+        return self.search.rule.fits(len(leader.subset), leader.total)
 
-    def _select(
-        self, size: int, base: Trial, aside: Collection[int], held: Subset = ()
-    ) -> tuple[Subset, bool]:
-        """Return the best subset at `base`, or at the reference fit if there is none at `base`."""
-        search, settings, names = self.search, self.settings, self.search.space.names
-        include = [names[j] for j in joined(settings.include, held)]
-        exclude = [names[j] for j in joined(settings.exclude, set(aside) - set(held))]
-        for trial in (base, search.reference):
-            matrix = search.view(trial).scaled(settings.scaling)
-            seconds = min(self.seconds, search.budget.seconds_left)
-            with suppress(OptionError):
-                found = select(matrix, size, settings.criterion, include, exclude, None, seconds)
-                if not found.proven and self.seconds == _PROOF_SECONDS:
-                    self.seconds = _SECONDS_WITHOUT_PROOF
-                    search.warnings.append(
-                        f"An exact selection of {size} parameters ran out of time before its "
-                        "proof, so a faster or slower machine may choose other subsets."
-                    )
-                return tuple(search.space.positions(found.subset).tolist()), found.proven
-        return (), False
+    def _forgive(self) -> None:
+        """Take the smallest subset that fits although an interval is wide: the fit needs that."""
+        search, limits = self.search, self.settings.limits
+        rough = [
+            trial
+            for trial in search.trials.values()
+            if trial.fault and trial.fault.kind == "imprecise" and limits.relative_error is None
+            if search.rule.fits(len(trial.subset), trial.total)
+        ]
+        if trial := min(rough, key=lambda each: (len(each.subset), each.total), default=None):
+            view = search.view(trial)
+            needed = joined(self.rejected, imprecise(view, trial.subset, limits))
+            trial.fault, trial.needed = None, tuple(j for j in needed if j in trial.subset)
+            self._keep(trial, Proposer(search, view, needed))
 
-    def _culprit(self, trial: Trial, base: Trial) -> int | None:
+    def _try_neighbours(self) -> None:
+        """Step down and up from the leader while that pays, since forecasts are only linear."""
+        for step in (-1, 1) if self.settings.size else (-1,):
+            while True:
+                leader = self._leader()
+                size, tried = len(leader.subset) + step, {len(t.subset) for t in self.wanted}
+                if size in tried or not max(len(self.settings.include), 1) <= size:
+                    break
+                self._settle(leader, size, rounds=_ROUNDS if self.settings.size else 1)
+                if self._leader() is leader:
+                    break
+
+    def _settle(
+        self, base: Trial, size: int | None = None, *, shrink: bool = False, rounds: int = _ROUNDS
+    ) -> None:
+        """Select and estimate in turns, at one size, or at that which each linearisation wants."""
+        search, visited = self.search, set[Subset]()
+        needed, aside, spoilers, least = list(self.rejected), set[int](), set[int](), 0
+        is_free = shrink or (size is None and not isinstance(self.settings.size, int))
+        proposer = Proposer(search, search.view(base), tuple(needed))
+        for _ in range(rounds):
+            subset = self._propose(proposer, size, is_free, least)
+            if not subset or subset in visited:
+                return
+            starts = [search.space.start, self.guide.values]
+            starts.append(proposer.view.forecast(subset).values)
+            trial = search.estimate(subset, base, others=starts, needed=tuple(needed))
+            if trial.fault is None:
+                visited.add(subset)
+                base = trial
+                if is_free:
+                    needed += missing_from(search, search.view(base), subset, spoilers)
+                    aside -= set(needed) - spoilers
+            elif (
+                is_free
+                and not search.rule.fits(len(subset), trial.total)
+                and len(subset) < len(proposer.order)
+            ):
+                # Estimates that must make up for a wrong start go astray, but are not to blame.
+                least = len(subset) + 1
+            elif (culprit := self._culprit(trial, base, needed)) is None:
+                return
+            else:
+                aside.add(culprit)
+                # Too wide an interval is forgiven if the parameter turns out to be needed.
+                if trial.fault.kind != "imprecise" or culprit in needed:
+                    spoilers.add(culprit)
+            proposer = Proposer(search, search.view(base), tuple(needed), frozenset(aside))
+            if trial.fault is None:
+                self._keep(trial, proposer)
+
+    def _propose(self, proposer: Proposer, size: int | None, is_free: bool, least: int) -> Subset:
+        """Select a subset. If the size is free, lower it until the sensitivities are sound."""
+        limits = self.settings.limits
+        count = self._size(proposer) if size is None else min(size, len(proposer.order))
+        while True:
+            count = max(count, min(least, len(proposer.order)))
+            subset = proposer.select(count)[0] if count else ()
+            if not (
+                subset and is_free and size is None and count > max(len(proposer.forced), least)
+            ):
+                return subset
+            fault = linear_fault(proposer.view, subset, limits, proposer.needed)
+            if fault is None:
+                return subset
+            if self.settings.size and fault.culprit not in proposer.forced:
+                proposer = replace(proposer, aside={*proposer.aside, fault.culprit})  # type: ignore[arg-type]
+                count = min(self._size(proposer), count)
+            else:
+                count -= 1
+
+    def _size(self, proposer: Proposer) -> int:
+        """Choose a size at the anchor, since a subset's own estimates flatter their precision."""
+        if self.is_anchored and self.settings.size is None:
+            return min(
+                replace(proposer, view=self.search.view(self.guide)).size(), len(proposer.order)
+            )
+        return proposer.size()
+
+    def _keep(self, trial: Trial, proposer: Proposer) -> None:
+        """Record a sound trial, and whether selection at its own estimates returns it."""
+        size = len(trial.subset)
+        self.wanted[trial] = self._size(proposer)
+        again, proven = proposer.select(size)
+        if again == trial.subset and proven:
+            trial.proven, trial.aside = True, tuple(sorted(set(proposer.aside) - set(again)))
+            trial.needed = tuple(sorted(set(proposer.held_in(size)) & set(proposer.needed)))
+        trial.keep(
+            "Selected again at its own estimates."
+            if trial.proven
+            else "At its estimates another subset of this size is selected."
+        )
+
+    def _culprit(self, trial: Trial, base: Trial, needed: list[int]) -> int | None:
         """Return the parameter to set aside: the one at fault, or else the weakest newcomer."""
         blamed = trial.fault.culprit if trial.fault else None
         if blamed is not None and blamed not in self.settings.include:
             return blamed
         optional = [j for j in trial.subset if j not in self.settings.include]
-        suspects = [j for j in optional if j not in base.subset] or optional
         effects = np.linalg.norm(self.search.view(base).matrix, axis=0)
-        return min(suspects, key=effects.__getitem__, default=None)
+        return min(
+            optional, key=lambda j: (j in needed, j in base.subset, effects[j]), default=None
+        )
 
-    def _inherited(self, size: int) -> set[int]:
-        """Return what spoilt another size, and is in trouble with everything else free too.
+    def _standing(self, trial: Trial) -> tuple[float, ...]:
+        """Order the sound trials: the lowest is the answer."""
+        rule, size = self.search.rule, len(trial.subset)
+        score = rule(size, trial.total)
+        if self.settings.size is not None:
+            least = min(each.total for each in self.wanted if len(each.subset) == size)
+            return rule(size, least), size, trial.total - _CLEARLY * rule.unit * trial.proven
+        if not rule.fits(size, trial.total):
+            return 2, score, size
+        # Too small a subset widens the total intervals, and too large a one fits the noise.
+        return not trial.proven, size < self.wanted[trial], size > self.wanted[trial], score, size
 
-        The rest get a new chance: a small subset may fail only because it leaves out a parameter
-        whose start is wrong.
-        """
-        blamed = {f.culprit for k, f in self.blamed if k < size or f.kind == "bound"}
-        return {j for j in blamed if j is not None and self._is_doubtful(j)}
+    def _leader(self) -> Trial:
+        return min(self.wanted, key=self._standing)
 
-    def _is_doubtful(self, position: int) -> bool:
-        search, space = self.search, self.search.space
-        value, basis = search.reference.values[position], search.ranked(search.reference)
-        if position not in basis or value in (space.lower[position], space.upper[position]):
-            return True
-        excess = imprecision(search.view(search.reference), basis, self.settings.limits)
-        return bool(excess[basis.index(position)] > 1)
-
-    def _reach(self, trial: Trial) -> int:
-        """Count how many parameters the sensitivities at a trial say can be estimated together."""
-        view, chosen = self.search.view(trial), list[int]()
-        for position in self.search.ranked(trial):
-            if linear_fault(view, [*chosen, position], self.settings.limits) is None:
-                chosen.append(position)
-        return len(chosen)
+    def choose(self) -> None:
+        sizes = set[int]()
+        for trial in sorted(self.wanted, key=self._standing):
+            if len(trial.subset) in sizes:
+                trial.drop(f"{trial.remark} It is not the best of its size.")
+            elif trial.kept:
+                sizes.add(len(trial.subset))
+                self.search.preferred.append(trial)

@@ -7,6 +7,8 @@ import numpy as np
 from pyomo_ident.errors import SolveError
 from pyomo_ident.estimation.covariance import Covariance
 from pyomo_ident.estimation.estimator import Effort, Estimator, Minimum
+from pyomo_ident.estimation.local.anchored import anchored_fit
+from pyomo_ident.estimation.local.point import Point
 from pyomo_ident.estimation.noise.reweighting import minimise_reweighted
 from pyomo_ident.estimation.objective import Objective
 from pyomo_ident.problem.parameters import ParameterSpace
@@ -36,23 +38,35 @@ def reference_subset(
     return tuple(sorted(subset))
 
 
+def fit_anchor(estimator: Estimator, objective: Objective, subset: Subset, start: State) -> State:
+    """Return the solution where a fit ends that is pulled towards the starts."""
+    point = estimator.point(objective, np.array(subset, dtype=int), start)
+    with suppress(SolveError):
+        reached = anchored_fit(point, _steps(subset))
+        return estimator.solve(objective, reached.values, reached.state)
+    return start
+
+
 def fit_reference(
     estimator: Estimator, objective: Objective, subset: Subset, start: State | None
 ) -> Minimum:
     """Descend for a bounded number of steps: only the objective matters, and it settles early."""
-    values, free = estimator.space.start, np.array(subset, dtype=int)
+    free = np.array(subset, dtype=int)
     if start is not None:
-        steps = max(_WORK // max(len(free), 1), _LEAST_STEPS)
         with suppress(SolveError):
-            effort = Effort("lm", gain=_GAIN, iterations=steps, recover=False)
-            return minimise_reweighted(estimator, objective, values, free, start, effort)
-    return minimise_reweighted(estimator, objective, values, free, start)
+            effort = Effort("lm", gain=_GAIN, iterations=_steps(subset), recover=False)
+            return minimise_reweighted(estimator, objective, start.values, free, start, effort)
+    return minimise_reweighted(estimator, objective, estimator.space.start, free)
 
 
-def noise_variance(reference: Minimum) -> float:
+def _steps(subset: Subset) -> int:
+    return max(_WORK // max(len(subset), 1), _LEAST_STEPS)
+
+
+def noise_variance(reference: Point) -> float:
     """Return the variance of the measurements that have no sigma, or 1 if there are none."""
-    objective = reference.point.objective
+    objective = reference.objective
     if not objective.unweighted.any():
         return 1.0
     floor = _EXACT**2 * np.mean(objective.observed[objective.unweighted] ** 2) or _EXACT**2
-    return float(np.fmax(Covariance.at(reference.point).variance, floor))
+    return float(np.fmax(Covariance.at(reference).variance, floor))

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from ident_solvers import deadline
 from pyomo_ident.errors import SolveError
 from pyomo_ident.estimation.estimator import Effort, Estimator, Minimum
 from pyomo_ident.estimation.objective import Objective
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.procedures.budget import Budget
 from pyomo_ident.procedures.checkpoint import Checkpoint
-from pyomo_ident.procedures.estimability import Fault, fault_of, linear_fault
+from pyomo_ident.procedures.estimability import Fault, fault_of, linear_fault, unsolved
 from pyomo_ident.procedures.linearisation import Linearisation
 from pyomo_ident.procedures.reference import (
+    fit_anchor,
     fit_reference,
     noise_variance,
     reference_subset,
@@ -26,16 +28,16 @@ from pyomo_ident.procedures.trial import Trial
 from pyomo_ident.progress import Bar
 from pyomo_ident.transcription.system import State
 
-FEW = 12
-"""Up to this rank, estimations are cheap enough to try every size in turn."""
-
-_GAIN = 1e-3  # Estimates to within 3% of a standard error are enough to compare subsets.
+GAIN = 1e-3  # Estimates to within 3% of a standard error are enough to compare subsets.
 # Falling back on other methods is quick only where there is no mesh.
-_FIRST_STEPS = Effort("lm", gain=_GAIN, iterations=10, recover=False)
+_FIRST_STEPS = Effort("lm", gain=GAIN, iterations=10, recover=False)
 _FURTHER_STEPS = replace(_FIRST_STEPS, iterations=50)
-_WITHOUT_MESH = Effort("warm", gain=_GAIN)
-_FAR_BETTER = 0.1
+_WITHOUT_MESH = Effort("warm", gain=GAIN)
 _STATES_HELD = 6  # Each holds the factors of a large matrix.
+
+
+class LostTrial(Exception):
+    """The model could not be solved again at a trial's values, which now counts as failed."""
 
 
 class Search:
@@ -45,12 +47,16 @@ class Search:
     ----------
     origin
         The starts, as a trial that estimates nothing.
+    anchor
+        The fit of every parameter with a pull towards the starts. It is no step of its own.
     reference
-        The fit of every parameter, which sets the weights and measures the noise.
+        The same with no pull, which sets the weights and measures the noise.
     rank
         How many directions the data determine.
     trials
         The steps, in order.
+    preferred
+        The kept trials, best first, if the procedure has an order of its own.
     """
 
     def __init__(
@@ -61,39 +67,49 @@ class Search:
         self.space, self.variance = spec.parameters, 1.0
         self.trials: dict[tuple[bool, Subset, Subset], Trial] = {}
         self.warnings: list[str] = []
+        self.preferred: list[Trial] = []
         self._views: dict[Trial, Linearisation] = {}
         self._start = self._solved_start()
         self._file = None
         if checkpoint is not None:
             self._file = Checkpoint(checkpoint, spec, settings, self._start)
         self.origin = Trial((), self.space.start, np.nan, estimated=False)
+        self.anchor = Trial((), self.space.start, np.nan, estimated=False, stage="reference")
         self.reference = self._refer()
         if self._start is None:
             self.origin = replace(self.origin, values=self.reference.values)
             self._start = self.view(self.reference).state
         else:
             self.origin.total = float(self.objective(self.space.start, self._start.best))
+        self._hold(self.origin, self._start)
         size = len(self.reference.subset)
         self.rank = min(size, max(len(self.ranked(t)) for t in (self.origin, self.reference)))
 
     @property
     def rule(self) -> SizeRule:
         """The size rule, against the lowest objective that any fit has reached."""
-        least = float(np.nanmin([each.total for each in self.trials.values() if each.estimated]))
+        least = float(
+            np.nanmin([self.origin.total, *(t.total for t in self.trials.values() if t.estimated)])
+        )
         known = not self.objective.unweighted.all()
         count = len(self.objective.observed) + len(self.objective.prior_rows)
         unit = 1.0 if known else self.variance
-        return SizeRule(self.settings.size, count, self.rank, least, unit, known)
+        return SizeRule(self.settings.size_rule, count, self.rank, least, unit, known)
 
     def candidates(self) -> list[Trial]:
         """Return the subsets that were kept, the size rule's choice first."""
         rule, kept = self.rule, [t for t in self.trials.values() if t.kept and not t.zeroed]
-        return sorted(kept, key=lambda t: (rule(len(t.subset), t.total), len(t.subset)))
+        kept.sort(key=lambda t: (rule(len(t.subset), t.total), len(t.subset)))
+        return [*dict.fromkeys([*(t for t in self.preferred if t.kept), *kept])]
 
     def view(self, trial: Trial) -> Linearisation:
-        """Return the linearisation at a trial's values."""
+        """Return the linearisation at a trial's values, or raise `LostTrial`."""
         if trial not in self._views:
-            self._hold(trial, self.estimator.solve(self.objective, trial.values, self._start))
+            try:
+                self._hold(trial, self.estimator.solve(self.objective, trial.values, self._start))
+            except SolveError as error:
+                trial.fault, trial.kept = unsolved(error), False
+                raise LostTrial from None
         self._views[trial] = self._views.pop(trial)
         return self._views[trial]
 
@@ -111,26 +127,40 @@ class Search:
         return self.view(trial).ranked(settings.ranking, given, barred, settings.scaling)
 
     def estimate(
-        self, subset: Subset, base: Trial, zeroed: Subset = (), others: Sequence[np.ndarray] = ()
+        self,
+        subset: Subset,
+        base: Trial,
+        zeroed: Subset = (),
+        others: Sequence[np.ndarray] = (),
+        needed: Subset = (),
     ) -> Trial:
         """Estimate a subset, starting from the values of `base`, or from `others` that fit better.
 
         Raises
         ------
-        Stopped
+        Stopped, OutOfTime
             If the budget allows no further estimation.
         """
         key, reference = (False, subset, zeroed), self.reference
-        if (known := self.trials.get(key)) and known.estimated:
+        if (known := self.trials.get(key)) and known.estimated and self._stands(known, needed):
             return known
         if (subset, zeroed) == (reference.subset, ()) and reference.fault is None:
             return reference
-        if (trial := self._file.trials.get(key) if self._file else None) is None:
+        trial = self._file.trials.get(key) if self._file else None
+        if trial is None or not self._stands(trial, needed):
             self.budget.spend()
-            trial = self._estimated(subset, zeroed, base, others)
+            trial = self._estimated(subset, zeroed, base, others, needed)
             if self._file:
                 self._file.add(trial)
+        trial.needed = tuple(j for j in subset if j in needed)
         return self._record(trial, base)
+
+    def _stands(self, trial: Trial, needed: Subset) -> bool:
+        """Whether an earlier verdict holds, or rests on a fault that is now forgiven."""
+        fault, limits = trial.fault, self.settings.limits
+        if fault and fault.kind == "imprecise" and limits.relative_error is None:
+            return fault.culprit not in needed
+        return not (fault and fault.kind == "bound" and limits.allow_bounds)
 
     def screen(self, subset: Subset, base: Trial) -> Trial:
         """Judge a subset by the sensitivities at `base` alone."""
@@ -143,28 +173,35 @@ class Search:
             trial.total = view.forecast(subset).total
         return self._record(trial, base)
 
-    def judge(self, minimum: Minimum) -> Fault | None:
-        return fault_of(minimum, self.linearised(minimum.state), self.settings.limits)
+    def judge(self, minimum: Minimum, needed: Subset = ()) -> Fault | None:
+        return fault_of(minimum, self.linearised(minimum.state), self.settings.limits, needed)
 
     def _estimated(
-        self, subset: Subset, zeroed: Subset, base: Trial, others: Sequence[np.ndarray]
+        self,
+        subset: Subset,
+        zeroed: Subset,
+        base: Trial,
+        others: Sequence[np.ndarray],
+        needed: Subset,
     ) -> Trial:
         free, near = np.array(subset, dtype=int), self.view(base).state
         starts = np.tile(self.space.start, (1 + len(others), 1))
         starts[:, free] = [values[free] for values in (base.values, *others)]
         starts[:, list(zeroed)] = 0.0
-        stage = "reduction" if zeroed else "selection"
+        trial = Trial(subset, starts[0], np.nan, None, zeroed)
+        trial.stage = "reduction" if zeroed else "selection"
         try:
             start = self._best_start(starts, near)
             near = self.estimator.solve(self.objective, start, near)
             minimum = self._descend(start, free, near, np.inf if zeroed else base.total)
-            fault = self.judge(minimum)
+            trial.fault = self.judge(minimum, needed)
+            trial.values, trial.total = minimum.values, minimum.total
         except SolveError as error:
-            fault = Fault("unsolved", f"the estimation fails ({str(error).rstrip('.')})")
-            return Trial(subset, starts[0], np.nan, fault, zeroed, stage=stage)
-        trial = Trial(subset, minimum.values, minimum.total, fault, zeroed, stage=stage)
-        if fault is None:
+            trial.fault = unsolved(error)
+        if trial.fault is None:
             self._hold(trial, minimum.state)
+        else:
+            deadline.check()  # A fit that was cut short says nothing against its subset.
         return trial
 
     def _descend(self, start: np.ndarray, free: np.ndarray, near: State, rival: float) -> Minimum:
@@ -181,10 +218,8 @@ class Search:
         """Return the start that fits best."""
         if len(starts) == 1:
             return starts[0]
-        excess = self.estimator.totals(self.objective, starts, near) - self.rule.least
-        if self.rank > FEW:  # Part of a large reference fit is a treacherous start.
-            excess[0] *= _FAR_BETTER
-        return starts[np.argmin(np.nan_to_num(excess, nan=np.inf))]
+        totals = self.estimator.totals(self.objective, starts, near)
+        return starts[np.argmin(np.nan_to_num(totals, nan=np.inf))]
 
     def _record(self, trial: Trial, base: Trial) -> Trial:
         trial.added = tuple(j for j in trial.subset if j not in base.subset)
@@ -194,12 +229,16 @@ class Search:
         return trial
 
     def _hold(self, trial: Trial, state: State) -> None:
-        self._views[trial] = self.linearised(state)
-        while len(self._views) > _STATES_HELD:
-            del self._views[next(iter(self._views))]
+        """Keep a trial's linearisation: for good at the two ends, and else among the latest."""
+        view = self.linearised(state)
+        _ = view.matrix  # Any failure belongs to this trial, and not to whichever step asks first.
+        self._views[trial] = view
+        passing = [t for t in self._views if t is not self.origin and t.stage != "reference"]
+        for old in passing[:-_STATES_HELD]:
+            del self._views[old]
 
     def _solved_start(self) -> State | None:
-        with suppress(SolveError):
+        with suppress(SolveError), deadline.extended(deadline.GRACE):
             state = self.estimator.solve(self.objective, self.space.start)
             point = self.estimator.point(self.objective, self.space.positions(None), state)
             if np.isfinite(point.total) and point.is_smooth():
@@ -207,16 +246,30 @@ class Search:
         return None
 
     def _refer(self) -> Trial:
-        """Fit everything, and adopt that fit's weights.
+        """Fit everything, and adopt that fit's weights. If that fails, the starts stand in for it.
 
         A checkpoint does not hold the weights, so this fit is repeated on resuming.
         """
         start = self.linearised(self._start) if self._start else None
         subset = reference_subset(self.space, start, self.settings)
-        minimum = fit_reference(self.estimator, self.objective, subset, self._start)
-        self.objective, self.variance = minimum.point.objective, noise_variance(minimum)
-        trial = Trial(subset, minimum.values, minimum.total, self.judge(minimum), stage="reference")
-        self._hold(trial, minimum.state)
+        trial = Trial(subset, self.space.start, np.nan, stage="reference")
+        near = self._start and fit_anchor(self.estimator, self.objective, subset, self._start)
+        try:
+            minimum = fit_reference(self.estimator, self.objective, subset, near)
+        except SolveError as error:
+            if near is None:
+                raise
+            trial.fault = unsolved(error)
+            point = self.estimator.point(self.objective, np.array(subset), near)
+            self.variance = noise_variance(point)
+        else:
+            point = minimum.point
+            self.objective, self.variance = point.objective, noise_variance(point)
+            trial.fault = self.judge(minimum)
+        for each, state in (trial, point.state), (self.anchor, near or point.state):
+            each.subset, each.values = subset, state.values
+            each.total = float(self.objective(state.values, state.best))
+            self._hold(each, state)
         return self._record(trial, self.origin)
 
 

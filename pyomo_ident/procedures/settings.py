@@ -69,6 +69,11 @@ class Settings:
     reduction_tolerance: float
 
     @property
+    def size_rule(self) -> str | int | None:
+        """What scores the sizes. By default "optimal" first rules some of them out."""
+        return "mse" if self.size is None and self.procedure == "optimal" else self.size
+
+    @property
     def most(self) -> float:
         """The largest size that was asked for."""
         return self.size if isinstance(self.size, int) else np.inf
@@ -109,7 +114,6 @@ def checked_settings(
         raise OptionError(f"Both include and exclude name {listing(both)}. Name each once.")
     if len(outside) == len(space.names):
         raise OptionError("exclude names every parameter. Leave at least one.")
-    size = "mse" if size is None and procedure == "optimal" else size
     size = _checked_size(size, len(inside), len(space.names) - len(outside))
     return Settings(procedure, size, limits, inside, outside, scaling, **options)  # type: ignore[arg-type]
 

@@ -3,12 +3,15 @@
 import math
 from dataclasses import dataclass
 
+from scipy import special
+
 RULES = {
     "mse": "the least expected mean squared error of prediction",
     "aicc": "the least AICc",
     "bic": "the least BIC",
     "largest": "the most parameters that can be estimated",
 }
+_SIGNIFICANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,17 @@ class SizeRule:
     @property
     def is_statistical(self) -> bool:
         return self.name in ("mse", "aicc", "bic")
+
+    def chance(self, size: int, total: float) -> float:
+        """Return how often noise alone would leave a subset this far above the least objective."""
+        fixed, excess = max(self.rank - size, 1), max(total - self.least, 0.0) / self.unit
+        if self.unit_is_known:
+            return float(special.chdtrc(fixed, excess))
+        return float(special.fdtrc(fixed, max(self.count - self.rank, 1), excess / fixed))
+
+    def fits(self, size: int, total: float) -> bool:
+        """Whether a subset fits within noise of the reference."""
+        return self.chance(size, total) > _SIGNIFICANCE
 
     def __call__(self, size: int, total: float) -> float:
         if not self.is_statistical:

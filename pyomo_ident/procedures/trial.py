@@ -28,6 +28,8 @@ class Trial:
         Whether exact selection at these estimates proved this subset the best of its size.
     aside
         The parameters which that selection could not choose.
+    needed
+        Those that it had to choose, because the data reject their starts.
     """
 
     subset: Subset
@@ -42,6 +44,7 @@ class Trial:
     remark: str = ""
     proven: bool = False
     aside: Subset = ()
+    needed: Subset = ()
 
     @property
     def key(self) -> tuple[bool, Subset, Subset]:

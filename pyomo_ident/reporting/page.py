@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 
 from pyomo_ident.errors import listing
+from pyomo_ident.estimation.presentation import ON_THE_COLUMNS, shown_estimates
 from pyomo_ident.reporting import fit_figures, parameter_figures
 from pyomo_ident.reporting.encoding import decoded_parameters, decoded_table
 from pyomo_ident.reporting.tables import MOST_EXPERIMENTS, misfit_by_experiment
+from pyomo_ident.rounding import is_rounded
 
 _MOST_ROWS = 500
 _FIGURES = {"Profiles": parameter_figures.profiles, "Region": parameter_figures.region}
@@ -36,23 +38,45 @@ def page_of(record: Mapping[str, Any]) -> str:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     source = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
-    parameters = decoded_parameters(record["parameters"])
+    parameters = decoded_parameters(record["parameters"]).set_index("parameter")
     estimated = parameters["estimated"].astype(bool)
-    headings = {"std_error": "std error", "lower": "95% lower", "upper": "95% upper"}
-    columns = ["parameter", "value", *headings, "start", "status"]
     return environment.from_string(source).render(
         record=record,
-        estimated=_table(parameters[estimated][columns].rename(columns=headings)),
-        fixed=_table(parameters[~estimated][["parameter", "value", "reason"]]),
+        estimated=_estimates(parameters[estimated]),
+        fixed=_fixed(parameters[~estimated]),
         warnings=[each for each in record["warnings"] if each not in record["verdict"]["hidden"]],
         sections=[*_sections(record), ("This run", _provenance(record))],
         number=_cell,
     )
 
 
+def _estimates(stored: pd.DataFrame) -> list[Block]:
+    """Return the table of estimates. A record without total errors has the conditional alone."""
+    columns = ["std_error", "lower", "upper"]
+    absent = {f"total_{name}": stored[name] for name in columns} | {
+        "widened_by": "",
+        "profile": None,
+    }
+    stored = stored.assign(**{name: each for name, each in absent.items() if name not in stored})
+    status = stored["status"].where(
+        stored["profile"].isna() | (stored["status"] != "estimated"), stored["profile"]
+    )
+    shown = shown_estimates(stored.assign(status=status))
+    shown.insert(0, "start", stored["start"].astype(float))
+    return [_table(shown.reset_index()), *[_text(ON_THE_COLUMNS)] * ("total error" in shown)]
+
+
+def _fixed(stored: pd.DataFrame) -> Block:
+    table = stored[["value", "reason"]]
+    if "fixed_error" in stored:
+        errors = stored[["fixed_error", "fixed_error_source"]].itertuples(index=False)
+        table.insert(1, "error", [f"{error or 0:.2g} ({source})" for error, source in errors])
+    return _table(table.reset_index())
+
+
 def _sections(record: Mapping[str, Any]) -> Iterator[tuple[str, list[Block]]]:
     tables = {name: decoded_table(stored) for name, stored in record["tables"].items()}
-    yield from _on_the_fit(tables, record["data"]["x"])
+    yield from _on_the_fit(tables, record["data"]["x"], _has_totals(record))
     yield (
         "Ranking",
         [
@@ -93,13 +117,24 @@ def _sections(record: Mapping[str, Any]) -> Iterator[tuple[str, list[Block]]]:
         yield "Steps", [_image(parameter_figures.steps, steps), _table(numbered)]
 
 
-def _on_the_fit(tables: dict[str, pd.DataFrame], x: str) -> Iterator[tuple[str, list[Block]]]:
+def _has_totals(record: Mapping[str, Any]) -> bool:
+    return any("total_std_error" in each for each in record["parameters"].values())
+
+
+def _on_the_fit(
+    tables: dict[str, pd.DataFrame], x: str, total: bool
+) -> Iterator[tuple[str, list[Block]]]:
     measurements = tables["measurements"]
     misfits, first = misfit_by_experiment(measurements), tables["curves"]["experiment"].iloc[0]
     blocks = [
         _text(
             "Points are measured and lines predicted. Bands are the predictions' linear 95% "
-            "intervals, with the fixed parameters taken as exact."
+            "intervals, "
+            + (
+                "which allow for errors in the fixed parameters."
+                if total
+                else "with the fixed parameters taken as exact."
+            )
         ),
         _image(fit_figures.fits, measurements, tables["curves"], x),
     ]
@@ -150,7 +185,7 @@ def _table(table: pd.DataFrame) -> Block:
     rows = [
         [_cell(value) for value in row] for row in table.head(_MOST_ROWS).itertuples(index=False)
     ]
-    numeric = [dtype.kind in "fiu" for dtype in table.dtypes]
+    numeric = [column.dtype.kind in "fiu" or is_rounded(column) for _, column in table.items()]
     return Block(
         "table", {"headings": list(table), "numeric": numeric, "rows": rows, "count": len(table)}
     )

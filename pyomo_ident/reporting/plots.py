@@ -21,15 +21,20 @@ T = TypeVar("T")
 
 
 def plot_fit(
-    fit: Fit | Identification, *, experiments: Iterable[Any] | None = None, figure: Any = None
+    fit: Fit | Identification,
+    *,
+    experiments: Iterable[Any] | None = None,
+    total: bool = True,
+    figure: Any = None,
 ) -> Any:
     """Plot each output's measurements, its prediction, and the 95% band of the prediction.
 
     Of many experiments six are drawn, from the worst fitted to the best, unless some are named.
+    The bands allow for the errors of the fixed parameters, unless `total` is false.
     """
     fit = fit_of(fit)
-    measurements = tables.measurement_table(fit)
-    curves = tables.curve_table(fit, measurements, _experiments(measurements, experiments))
+    measurements = tables.measurement_table(fit, total)
+    curves = tables.curve_table(fit, measurements, _experiments(measurements, experiments), total)
     return _drawn(figure, fit_figures.fits, measurements, curves, tables.abscissa(fit)[0])
 
 

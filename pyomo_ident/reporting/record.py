@@ -40,6 +40,7 @@ def record_of(
     """Return the content of results.json. docs/study.md describes it."""
     cells = fit._estimator.measurements
     candidates = next((a for a in analyses.values() if isinstance(a, Candidates)), None)
+    profiles = [each for each in analyses.values() if isinstance(each, Profiles)]
     warnings = (identification or fit).warnings
     try:
         hidden = list(
@@ -53,9 +54,12 @@ def record_of(
             "title": title,
             "converged": fit.converged,
             "objective": fit.objective,
-            "parameters": dict(_parameters(fit, identification)),
+            "parameters": dict(_parameters(fit, identification, verdict.open_profiles(profiles))),
             "verdict": {
-                "estimated": list(verdict.on_estimates(fit, identification)),
+                "estimated": [
+                    *verdict.on_estimates(fit, identification, profiles),
+                    *([identification._account] if identification else []),
+                ],
                 "hidden": hidden,
                 "next": list(verdict.on_next(fit, candidates)),
             },
@@ -85,7 +89,9 @@ def record_of(
     )
 
 
-def _parameters(fit: Fit, identification: Identification | None) -> Iterator[tuple[str, Any]]:
+def _parameters(
+    fit: Fit, identification: Identification | None, remarks: dict[str, str]
+) -> Iterator[tuple[str, Any]]:
     reasons = identification.reasons if identification else {}
     for name, row in tables.parameter_table(fit).to_dict("index").items():
         # Other programs read these, so each is a number or null. `status` says why it is null.
@@ -94,7 +100,7 @@ def _parameters(fit: Fit, identification: Identification | None) -> Iterator[tup
         }
         fixed = row["status"] == "fixed"
         reason = reasons.get(name, "It was left out of the subset." if fixed else None)
-        yield name, entry | {"estimated": not fixed, "reason": reason}
+        yield name, entry | {"estimated": not fixed, "reason": reason, "profile": remarks.get(name)}
 
 
 def _tables(fit: Fit, identification: Identification | None) -> dict[str, pd.DataFrame]:

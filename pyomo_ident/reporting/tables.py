@@ -16,14 +16,17 @@ _CURVE_POINTS = 150
 
 
 def parameter_table(fit: Fit) -> pd.DataFrame:
-    """Return every parameter with its status, its start and, if estimated, its 95% interval."""
-    table = fit.values.to_frame("value").rename_axis("parameter")
-    table["std_error"] = fit.std_errors
-    table[["lower", "upper"]] = fit.intervals().reindex(table.index)
-    table["start"] = fit.problem.parameters["start"]
-    status = dict.fromkeys(fit.estimated, "estimated") | dict.fromkeys(fit.at_bound, "at bound")
-    status |= dict.fromkeys(fit.undetermined, "undetermined")
-    return table.assign(status=[status.get(name, "fixed") for name in table.index])
+    """Return every parameter with its start and status and, if estimated, its 95% intervals."""
+    table = fit._estimates().reindex(fit.values.index).rename_axis("parameter")
+    status, fixed = table.pop("status").fillna("fixed"), fit.fixed_errors
+    return table.assign(
+        value=fit.values,
+        widened_by=table["widened_by"].fillna(""),
+        start=fit.problem.parameters["start"],
+        status=status,
+        fixed_error=fixed["std_error"],
+        fixed_error_source=fixed["source"],
+    )
 
 
 def abscissa(fit: Fit) -> tuple[str, np.ndarray]:
@@ -38,12 +41,13 @@ def abscissa(fit: Fit) -> tuple[str, np.ndarray]:
     return "row", cells.rows + 1.0
 
 
-def measurement_table(fit: Fit) -> pd.DataFrame:
+def measurement_table(fit: Fit, total: bool = True) -> pd.DataFrame:
     """Return each measurement with its prediction, that one's 95% band, and the misfit."""
     point, index = fit._minimum.point, fit.residuals.index
     predicted, slopes = point.state.best, point.state.derivatives[:, point.free]
     variances = np.einsum("ij,ij->i", slopes @ fit._covariance.generalised, slopes)
-    spread = fit._covariance.quantile(0.95) * np.sqrt(variances.clip(min=0))
+    added = total * fit._total.of(point.state.derivatives)
+    spread = fit._reach(np.sqrt(variances.clip(min=0)), added, 0.95)
     with np.errstate(all="ignore"):
         misfit = -point.objective.errors(predicted) / fit.sigma.to_numpy()
     columns = {name: index.get_level_values(name).map(str) for name in ("experiment", "output")}
@@ -67,7 +71,9 @@ def shown_experiments(measurements: pd.DataFrame) -> list[str]:
     return [label for label in measurements["experiment"].unique() if label in chosen]
 
 
-def curve_table(fit: Fit, measurements: pd.DataFrame, experiments: list[str]) -> pd.DataFrame:
+def curve_table(
+    fit: Fit, measurements: pd.DataFrame, experiments: list[str], total: bool = True
+) -> pd.DataFrame:
     """Return predictions and bands between the samples too, where that takes one cheap solve."""
     spec, columns = specification(fit.problem), ["predicted", "lower", "upper"]
     cells = spec.measurements
@@ -82,7 +88,9 @@ def curve_table(fit: Fit, measurements: pd.DataFrame, experiments: list[str]) ->
             grid = pd.DataFrame({cells.time: np.linspace(start, end, _CURVE_POINTS)})
             rows = cells.table.frame[(cells.experiment_of_row == number) & (cells.times >= start)]
             parts += [rows, grid if key is None else grid.assign(**{key: label})]
-    bands = prediction_bands(fit, pd.concat(parts, ignore_index=True), progress=False).table
+    bands = prediction_bands(
+        fit, pd.concat(parts, ignore_index=True), total=total, progress=False
+    ).table
     table = bands.reset_index().rename(columns={"time": "x", "value": "predicted"})
     table = table.astype({"experiment": str, "output": str})
     return table[["experiment", "output", "x", *columns]].drop_duplicates(

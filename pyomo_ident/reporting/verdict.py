@@ -1,17 +1,35 @@
 """What a study found, in plain words: estimated, fixed, hidden, and what to measure next."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+
+import numpy as np
 
 from pyomo_ident.errors import IdentError, listing
 from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.procedures.identification import Identification
-from pyomo_ident.uncertainty import Candidates, HiddenShares, rank_candidates
+from pyomo_ident.uncertainty import Candidates, HiddenShares, Profiles, rank_candidates
+from pyomo_ident.uncertainty.profiles import IDENTIFIABLE, PRACTICALLY
 
 _MOST_CANDIDATES = 2000
+_SIDES = np.array(["below", "above"])
 
 
-def on_estimates(fit: Fit, identification: Identification | None) -> Iterator[str]:
-    sound = [name for name in fit.estimated if name not in {*fit.at_bound, *fit.undetermined}]
+def open_profiles(profiles: Sequence[Profiles]) -> dict[str, str]:
+    """Return what the profiles say of each parameter that they do not find identifiable."""
+    remarks = {}
+    for each in profiles:
+        for name, verdict in each.verdicts[each.verdicts != IDENTIFIABLE].items():
+            sides = _SIDES[np.isinf(each.intervals.loc[name].to_numpy())]
+            remarks[name] = f"open {' and '.join(sides)}" if verdict == PRACTICALLY else verdict
+    return remarks
+
+
+def on_estimates(
+    fit: Fit, identification: Identification | None, profiles: Sequence[Profiles]
+) -> Iterator[str]:
+    doubts = {n: each for n, each in open_profiles(profiles).items() if n not in fit.at_bound}
+    unsound = {*fit.at_bound, *fit.undetermined, *doubts}
+    sound = [name for name in fit.estimated if name not in unsound]
     names = f": {listing(sound, 30)}." if sound else "."
     if not fit.converged:
         yield "The fit did not converge. Do not rely on any number below."
@@ -21,9 +39,13 @@ def on_estimates(fit: Fit, identification: Identification | None) -> Iterator[st
         if not identification.complete:
             yield "The selection stopped early, so a better subset may exist."
         yield f"The data support {len(sound)} of {len(fit.values)} parameters{names}"
-        yield identification._account
+    if doubts:
+        yield (
+            "Estimated too, but by their profiles the data do not pin them down, whatever their "
+            f"linear intervals say: {listing((f'{n} ({each})' for n, each in doubts.items()), 30)}."
+        )
     if fit.at_bound:
-        yield f"At a bound, and so without an error: {listing(fit.at_bound, 30)}."
+        yield f"At a bound, and so limited on one side only: {listing(fit.at_bound, 30)}."
     if fit.undetermined:
         yield f"Not determined, and so arbitrary: {listing(fit.undetermined, 30)}."
 

@@ -12,11 +12,13 @@ from pyomo_ident.parallel import resolve_seed
 from pyomo_ident.problem.problem import Problem
 from pyomo_ident.procedures.identification import Identification
 from pyomo_ident.reporting.record import record_of
+from pyomo_ident.reporting.verdict import on_estimates, open_profiles
 from pyomo_ident.reporting.writing import write_record
 from pyomo_ident.result import Result, Section
 from pyomo_ident.study import sections
 from pyomo_ident.study.analyses import ANALYSES, MAIN_JOBS, Request, main_job, requests
 from pyomo_ident.study.declaring import PROBLEM_KEYS, problem_of
+from pyomo_ident.uncertainty import Profiles
 
 _QUICK_PROFILES = 100_000  # The most of (parameters squared) x (variables) for unasked profiles.
 
@@ -62,6 +64,9 @@ class StudyResult(Result):
         return write_record(record, Path(folder))
 
     def _sections(self) -> Iterator[Section]:
+        profiles = [each for each in self.analyses.values() if isinstance(each, Profiles)]
+        if open_profiles(profiles):  # The main job alone would then say too much.
+            yield " ".join(on_estimates(self.fit, self.identification, profiles))
         yield from (self.identification or self.fit)._sections()
         for name, result in self.analyses.items():
             yield f"[{name}]"

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pyomo_ident.errors import require_choice
 from pyomo_ident.estimation.covariance import require_level
 from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.parallel import worker_count
+from pyomo_ident.problem.declarations import require_flag
 from pyomo_ident.result import Result, Section
 from pyomo_ident.uncertainty.hidden import on_shares, share_of, share_table
 from pyomo_ident.uncertainty.linear import Information, Predictions, moving
@@ -65,6 +67,7 @@ def prediction_bands(
     method: str = "linear",
     level: float = 0.95,
     simultaneous: bool = False,
+    total: bool = False,
     workers: int = 1,
     executor: Any = None,
     progress: bool | None = None,
@@ -84,16 +87,20 @@ def prediction_bands(
     simultaneous
         Make the bands hold for all predictions at once. The cut-off is then that of the joint
         region, with as many degrees of freedom as there are determined parameters.
+    total
+        Widen `lower` and `upper`, in squares, for the errors of the fixed parameters; see
+        `Fit.total_std_errors`. The hidden shares stay those of the band without.
     workers, executor, progress
         Where the profiles are walked, and whether a bar is shown.
     """
     fit = fit_of(fit)
     require_choice("method", method, ("linear", "profile"))
     require_choice("value of simultaneous", simultaneous, (True, False))
+    require_flag("total", total)
     require_noise(fit, "a band")
     worker_count(workers, executor)
     require_level(level)
-    predictions, information = Predictions.of(fit, data, outputs), Information(fit)
+    predictions, information = Predictions.of(fit, data, outputs), Information(fit, stated=True)
     cells, values = predictions.spec.measurements, predictions.state.best
     everything, notes = np.arange(len(fit._minimum.values)), [*on_fit(fit)]
     if method == "linear":
@@ -109,6 +116,12 @@ def prediction_bands(
 
     widths = [np.diff(band)[:, 0] for band in (narrow, wide)]
     unbounded = np.isinf(information.deviations(predictions, everything)) | np.isinf(widths[1])
+    if total:
+        directions = max(information.rank(everything), 1) if simultaneous else 1
+        added = np.sqrt(special.chdtri(directions, 1 - level)) * fit._total.of(
+            predictions.gradients
+        )
+        narrow = values[:, None] + np.hypot(narrow - values[:, None], added[:, None]) * [-1, 1]
     table = pd.DataFrame(
         np.column_stack([values, narrow, wide]),
         cells.index,
@@ -139,7 +152,7 @@ def _linear(
     fit: Fit, predictions: Predictions, level: float, simultaneous: bool
 ) -> Iterator[np.ndarray]:
     """Yield the ends of the band as fitted, and then of the free one, both with the fit's noise."""
-    information = Information(fit)
+    information = Information(fit, stated=True)
     for free in moving(fit), np.arange(len(fit._minimum.values)):
         rise = _rise(fit, level, simultaneous, information.rank(free))
         half = np.sqrt(rise) * information.within_bounds(predictions, free, rise)

@@ -10,8 +10,9 @@ from pyomo_ident.errors import SolveError, require_choice
 from pyomo_ident.estimation.covariance import require_level
 from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.parallel import resolve_seed, spawn_seeds
-from pyomo_ident.problem.declarations import require_count
+from pyomo_ident.problem.declarations import require_count, require_flag
 from pyomo_ident.result import Result, Section
+from pyomo_ident.rounding import rounded_table
 from pyomo_ident.uncertainty import synthetic
 from pyomo_ident.uncertainty.refitting import on_fit, require_estimates, require_noise
 from pyomo_ident.uncertainty.resampling import Refits
@@ -38,6 +39,8 @@ class Bootstrap(Result):
         interval from `lower` to `upper`. The last three are infinite if it is undetermined.
     failures
         Why each of the other samples failed.
+    total
+        Whether the fixed parameters were drawn too.
     """
 
     method: str
@@ -48,6 +51,8 @@ class Bootstrap(Result):
     table: pd.DataFrame
     failures: pd.Series
     warnings: list[str]
+    total: bool = False
+    _on_fixed: str = ""
 
     @property
     def failed(self) -> int:
@@ -78,8 +83,9 @@ class Bootstrap(Result):
         yield (
             f"Bootstrap ({self.method}) with seed {self.seed}: {len(self.estimates)} of "
             f"{self.samples} samples were fitted. The intervals hold {100 * self.level:g}% of them."
+            + self._on_fixed
         )
-        yield self.table
+        yield rounded_table(self.table, self.std_errors)
         yield from self.warnings
 
 
@@ -90,6 +96,7 @@ def bootstrap(
     *,
     method: str = "residuals",
     level: float = 0.95,
+    total: bool = False,
     workers: int = 1,
     executor: Any = None,
     progress: bool | None = None,
@@ -107,6 +114,8 @@ def bootstrap(
         replacement, to the predictions. "parametric" adds Gaussian noise of the fit's sigma.
         "experiments" draws whole experiments with replacement, which allows for errors that an
         experiment's measurements share.
+    total
+        Draw the fixed parameters afresh too, from their errors; see `Fit.total_std_errors`.
     workers, executor, progress
         Where the refits run, and whether a bar is shown.
     """
@@ -116,13 +125,25 @@ def bootstrap(
     require_count("samples", samples, 2)
     require_choice("method", method, _METHODS)
     require_level(level)
+    require_flag("total", total)
     seed, draw = resolve_seed(seed), _METHODS[method](fit)
     how = {"workers": workers, "executor": executor, "progress": progress}
-    refits = Refits.run(fit, draw, spawn_seeds(seed, samples), "Bootstrap", **how)
+    refits = Refits.run(fit, draw, spawn_seeds(seed, samples), "Bootstrap", total, **how)
     if not len(refits.estimates):
         raise SolveError(f"All {samples} refits failed. The first: {refits.failures.iloc[0]}")
     notes = [*on_fit(fit), *draw.remarks(), *refits.remarks()]
     if len(refits.estimates) < (needed := round(2 * _LEAST_IN_TAIL / (1 - level))):
         notes.append(f"Intervals from so few samples are too narrow. Use at least {needed}.")
     table = refits.table(level)
-    return Bootstrap(method, level, samples, seed, refits.estimates, table, refits.failures, notes)
+    return Bootstrap(
+        method,
+        level,
+        samples,
+        seed,
+        refits.estimates,
+        table,
+        refits.failures,
+        notes,
+        total,
+        fit._on_fixed(total),
+    )

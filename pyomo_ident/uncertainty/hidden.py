@@ -9,6 +9,7 @@ from pyomo.core import ComponentUID
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.dae.flatten import slice_component_along_sets
 
+from ident_solvers.deadline import OutOfTime
 from pyomo_ident.errors import IdentError, listing
 from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.problem.components import Address
@@ -70,8 +71,8 @@ def hidden_shares(fit: Fit, *, states: bool = True) -> HiddenShares:
     The share is 1 - sum(sd as fitted) / sum(sd with all free) over the rows of the data, measured
     or not, where sd^2 = g' pinv(F) g for the prediction's gradient g (Alberton 2013, 4.2.3). A
     parameter that is merely tied to estimated ones hides nothing of the measurements, but may
-    hide everything of a state that is not measured. None hides more than its bounds and its prior
-    leave room for. This takes no refit, and at most one solve.
+    hide everything of a state that is not measured. None hides more than its bounds, its prior
+    and its `uncertainty` leave room for. This takes no refit, and at most one solve.
 
     Parameters
     ----------
@@ -83,7 +84,7 @@ def hidden_shares(fit: Fit, *, states: bool = True) -> HiddenShares:
     held = [spec.parameters.names[position] for position in held_positions(fit)]
     predictions, notes = _own_predictions(fit, states) if held else (None, [])
     predictions = predictions or Predictions.measured_by(fit)
-    information, everything = Information(fit), np.arange(len(spec.parameters.names))
+    information, everything = Information(fit, stated=True), np.arange(len(spec.parameters.names))
     narrow = information.deviations(predictions, moving(fit))
     wide = information.within_bounds(predictions, everything, fit._covariance.rise(0.95))
     table = share_table(fit, predictions, narrow, wide, information)
@@ -136,7 +137,7 @@ def on_shares(
         yield (
             f"Fixed parameters{_chiefly(rest)} hide much of the predictions' uncertainty: "
             f"{listing(parts)}. Unless their values are known from elsewhere, use {wider}; "
-            "if they are, give them priors."
+            "if they are, give their uncertainty."
         )
 
 
@@ -186,6 +187,8 @@ def _own_predictions(fit: Fit, states: bool) -> tuple[Predictions | None, list[s
         return Predictions.of(fit, None, others | outputs), notes
     except IdentError as error:
         return None, [f"The hidden shares cover the measurements alone. {error}"]
+    except OutOfTime:
+        return None, ["For lack of time, the hidden shares cover the measurements alone."]
 
 
 def _unmeasured_states(spec: Specification) -> dict[str, ComponentUID]:

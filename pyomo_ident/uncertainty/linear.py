@@ -104,8 +104,18 @@ def _cleaned(fit: Fit, spec: Specification, gradients: np.ndarray) -> np.ndarray
     return np.where(effects > _NO_EFFECT * largest[:, None], gradients, 0.0)
 
 
+def _uncertainty_rows(fit: Fit) -> np.ndarray:
+    """Return a residual's derivatives for each fixed parameter whose uncertainty is given."""
+    total, noise = fit._total, np.sqrt(fit._covariance.unit)
+    told = total.held[(total.sources == "uncertainty") & (noise > 0)]
+    deviations = np.maximum(total.deviations, _EXACT * parameter_sizes(fit))
+    return np.diag(noise / deviations)[told]
+
+
 class Information:
     """What a fit's data and priors say of every parameter, estimated or not.
+
+    With `stated`, the `uncertainty` of a fixed parameter counts as a prior on it.
 
     Attributes
     ----------
@@ -113,10 +123,12 @@ class Information:
         R of the residuals' Jacobian A = Q R.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, *, stated: bool = False) -> None:
         point, covariance = fit._minimum.point, fit._covariance
         effects = columns.lengths(point.derivatives * parameter_sizes(fit))
         jacobian = point.derivatives * (effects > columns.ROUND_OFF * effects.max())
+        if stated:
+            jacobian = np.vstack([jacobian, _uncertainty_rows(fit)])
         basis, self.triangle = np.linalg.qr(jacobian)
         self._noise, self._held = None, held_positions(fit)
         values, space = point.values, point.space

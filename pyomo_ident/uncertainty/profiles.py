@@ -13,8 +13,9 @@ from pyomo_ident.estimation.estimator import Effort
 from pyomo_ident.estimation.fit import Fit, fit_from, fit_of
 from pyomo_ident.estimation.noise.reweighting import minimise_reweighted
 from pyomo_ident.parallel import run_tasks
-from pyomo_ident.problem.declarations import require_count
+from pyomo_ident.problem.declarations import require_count, require_flag
 from pyomo_ident.result import Result, Section
+from pyomo_ident.rounding import rounded_table
 from pyomo_ident.uncertainty import walk
 from pyomo_ident.uncertainty.linear import Information
 from pyomo_ident.uncertainty.parameter_track import ParameterTrack, unless_bounds_close_it
@@ -26,6 +27,7 @@ from pyomo_ident.uncertainty.refitting import (
     rise_of,
     total_at,
 )
+from pyomo_ident.uncertainty.total_profiles import widened
 from pyomo_ident.uncertainty.walk import Node, Side
 
 IDENTIFIABLE, UNDECIDED = "identifiable", "undecided"
@@ -60,6 +62,8 @@ class Profiles(Result):
         The rise at which an interval of confidence `level` ends.
     better_fit
         A fit with a lower objective than `fit`, if a profile led to one.
+    total
+        Whether the intervals allow for the errors of the fixed parameters.
     """
 
     fit: Fit
@@ -72,6 +76,7 @@ class Profiles(Result):
     paths: pd.DataFrame
     better_fit: Fit | None
     warnings: list[str]
+    total: bool = False
 
     @property
     def identifiable(self) -> list[str]:
@@ -81,10 +86,12 @@ class Profiles(Result):
     def _sections(self) -> Iterator[Section]:
         yield (
             f"{100 * self.level:g}% profile intervals: {len(self.identifiable)} of "
-            f"{len(self.verdicts)} parameters are identifiable."
+            f"{len(self.verdicts)} parameters are identifiable." + self.fit._on_fixed(self.total)
         )
         values = self.fit.values[self.verdicts.index]
-        yield pd.concat([values, self.intervals, self.verdicts], axis=1)
+        errors = self.fit.total_std_errors if self.total else self.fit.std_errors
+        table = pd.concat([values, self.intervals, self.verdicts], axis=1)
+        yield rounded_table(table, errors[table.index])
         yield from self.warnings
 
 
@@ -94,6 +101,7 @@ def profile(
     *,
     level: float = 0.95,
     points: int = 5,
+    total: bool = False,
     workers: int = 1,
     executor: Any = None,
     progress: bool | None = None,
@@ -110,6 +118,10 @@ def profile(
     points
         About how many steps to take on each side. It sets the curves' detail, and not the
         accuracy of the ends.
+    total
+        Widen the intervals for the errors of the fixed parameters; see `Fit.total_std_errors`. Each
+        side grows, in squares, by how far a refit moves with those values at their worst. The
+        curves and the verdicts still take them as exact.
     workers, executor, progress
         Where the sides are walked, and whether a bar is shown.
     """
@@ -117,6 +129,7 @@ def profile(
     require_estimates(fit, "a profile")
     require_noise(fit, "a profile")
     require_count("points", points)
+    require_flag("total", total)
     positions, rise = estimated_positions(fit, parameters), rise_of(fit, level)
     names = [fit._estimator.space.names[position] for position in positions]
     items = [(position, direction) for position in positions for direction in _SIDES]
@@ -138,17 +151,19 @@ def profile(
     ends = pd.DataFrame([side[:2] for side in sides], index, ["reached", "reason"])
     better = _better_fit(fit, sides, rise)
     curves, paths = _curves(fit, positions, sides, rise)
+    intervals = pd.DataFrame(np.reshape(limits, (-1, 2)), names, list(_SIDES.values()))
     return Profiles(
         fit=fit,
         level=level,
         threshold=rise,
-        intervals=pd.DataFrame(np.reshape(limits, (-1, 2)), names, list(_SIDES.values())),
+        intervals=widened(fit, intervals, level) if total else intervals,
         verdicts=pd.Series(verdicts, names, name="verdict"),
         ends=ends,
         curves=curves,
         paths=paths,
         better_fit=better,
         warnings=[*on_fit(fit), *_on_better(fit, better), *_on_ends(index, sides)],
+        total=total,
     )
 
 

@@ -52,11 +52,13 @@ class Refitter:
         effort = _warm(_GAIN, True, recover)
         return estimator.minimise(objective, minimum.values, free, minimum.state, effort)
 
-    def estimate(self, objective: Objective, gain: float) -> Minimum:
+    def estimate(
+        self, objective: Objective, gain: float, values: np.ndarray | None = None
+    ) -> Minimum:
         """Estimate the origin's parameters from other data, with the noise where it is unknown."""
         estimator, start, free = self.estimator, self.origin.state, self.origin.free
-        effort = _warm(gain, False, True)
-        minimum = minimise_reweighted(estimator, objective, start.values, free, start, effort)
+        effort, values = _warm(gain, False, True), start.values if values is None else values
+        minimum = minimise_reweighted(estimator, objective, values, free, start, effort)
         if self.is_near(minimum.values):
             return minimum
         objective, start, effort = minimum.point.objective, minimum.state, _warm(gain, True, True)

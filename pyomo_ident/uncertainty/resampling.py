@@ -12,6 +12,7 @@ from pyomo_ident.errors import SolveError, listing
 from pyomo_ident.estimation.covariance import Covariance
 from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.estimation.objective import Objective
+from pyomo_ident.estimation.total_error import shifted
 from pyomo_ident.parallel import run_tasks
 from pyomo_ident.uncertainty.refitting import Refitter
 
@@ -36,9 +37,17 @@ class Refits:
 
     @classmethod
     def run(
-        cls, fit: Fit, draw: Draw, seeds: list[np.random.SeedSequence], label: str, **how: Any
+        cls,
+        fit: Fit,
+        draw: Draw,
+        seeds: list[np.random.SeedSequence],
+        label: str,
+        total: bool = False,
+        **how: Any,
     ) -> "Refits":
-        outcomes = run_tasks(_refit, (Refitter.of(fit), draw), seeds, label=label, **how)
+        """Refit. With `total`, each data set has the fixed values drawn from their errors."""
+        job = Refitter.of(fit), draw, fit._total.shifts if total else None
+        outcomes = run_tasks(_refit, job, seeds, label=label, **how)
         found = {n: outcome.value for n, outcome in enumerate(outcomes) if outcome.ok}
         failures = {n: outcome.error for n, outcome in enumerate(outcomes) if not outcome.ok}
         index, shape = pd.Index(found, dtype=int, name="sample"), (len(found), len(fit.estimated))
@@ -97,10 +106,16 @@ def _percentile(estimates: pd.Series, share: float) -> float:
     return float(np.quantile(known, share, method="weibull")) if len(known) else np.nan
 
 
-def _refit(job: tuple[Refitter, Draw], seed: np.random.SeedSequence) -> tuple[np.ndarray, ...]:
-    refitter, draw = job
+def _refit(
+    job: tuple[Refitter, Draw, np.ndarray | None], seed: np.random.SeedSequence
+) -> tuple[np.ndarray, ...]:
+    (refitter, draw, shifts), generator = job, np.random.default_rng(seed)
     with np.errstate(all="ignore"):
-        minimum = refitter.estimate(draw(np.random.default_rng(seed)), _GAIN)
+        objective, values = draw(generator), refitter.origin.values
+        if shifts is not None:
+            change = shifts @ generator.standard_normal(shifts.shape[1])
+            values = shifted(refitter.origin.space, values, change)
+        minimum = refitter.estimate(objective, _GAIN, values)
         if not minimum.converged:
             raise SolveError("The fit did not converge.")
         covariance = Covariance.at(minimum.point)

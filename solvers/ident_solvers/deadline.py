@@ -9,6 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+GRACE = 3.0
+"""Seconds beyond a limit for work without which there would be no result at all."""
+
 _DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
 
 

@@ -5,12 +5,12 @@ it in the trust region (More, 1978). Progress is measured by the *gain*: the fal
 squares that the linear model promises.
 """
 
-import math
-import time
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
+
+from ident_solvers import deadline
 
 _SINGULAR = 1e-12  # Directions this weak beside the strongest are round-off, and get no step.
 _LARGEST_RADIUS = 10.0
@@ -135,19 +135,22 @@ class Descent(Generic[P]):
 
 @np.errstate(over="ignore", invalid="ignore")
 def levenberg_marquardt(
-    point: P, enough: float, iterations: int, radius: float = 1.0, deadline: float = math.inf
+    point: P, enough: float, iterations: int, radius: float = 1.0
 ) -> Descent[P]:
     """Descend until the gain is at most `enough` times the mean squared residual.
 
-    No step is begun after `deadline`, a reading of `time.monotonic`.
+    At the `deadline` it ends where it is.
     """
     for iteration in range(iterations + 1):
         model, total = LinearModel(point), point.residuals @ point.residuals
         promised = model.step(1.0).gain
         done = promised <= enough * total / len(point.residuals)
-        if done or iteration == iterations or time.monotonic() > deadline:
+        if done or iteration == iterations or not deadline.remaining():
             break
-        following, radius = _successor(point, model, promised, radius)
+        try:
+            following, radius = _successor(point, model, promised, radius)
+        except deadline.OutOfTime:
+            break
         if following is None:
             return Descent(point, promised, iteration, radius, stalled=True)
         point = following

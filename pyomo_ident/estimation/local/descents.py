@@ -1,7 +1,5 @@
 """The local methods, each of which ends at a point whose mesh has been checked."""
 
-import math
-import time
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ident_solvers import deadline
 from ident_solvers.ipopt import InvalidOptionError, NlpSolution, backend
 from ident_solvers.least_squares import Descent, levenberg_marquardt
 from pyomo_ident.errors import OptionError, SolveError
@@ -28,7 +27,7 @@ _STEPS_BETWEEN_CHECKS = 10
 _SMALL_MOVE = 1e-3  # After a move this short, the mesh's error is what it was.
 _WITHIN_REACH = 0.02  # With only this share of the objective left to gain, Newton's steps are safe.
 _ROUGHLY = 1e-6  # How well the equations are solved on the way there.
-_LM = "Levenberg-Marquardt"
+LM = "Levenberg-Marquardt"
 
 
 class Descents:
@@ -38,13 +37,14 @@ class Descents:
         self._estimator, self._effort = estimator, effort
         self._meshed = estimator.route.meshed
         self._enough = effort.gain or (_GAIN_ON_MESH if self._meshed else _GAIN_WITHOUT_MESH)
-        self._deadline = time.monotonic() + effort.seconds
         self._steps_left = effort.iterations
         self.iterations = 0
+        self.lowest: Point | None = None
+        """The best point that any descent has reached."""
 
     @property
     def exhausted(self) -> bool:
-        return self._steps_left <= 0 or time.monotonic() > self._deadline
+        return self._steps_left <= 0 or not deadline.remaining()
 
     def checked(self, point: Point) -> Point:
         """Return the point on a mesh that suits it, or raise `SolveError`."""
@@ -56,7 +56,9 @@ class Descents:
 
     def _descent(self, point: Point, enough: float, steps: int, radius: float) -> Descent[Point]:
         steps = min(steps, max(self._steps_left, 0))
-        descent = levenberg_marquardt(point, enough, steps, radius, self._deadline)
+        descent = levenberg_marquardt(point, enough, steps, radius)
+        if self.lowest is None or descent.point.total <= self.lowest.total:
+            self.lowest = descent.point
         self._steps_left -= descent.iterations
         self.iterations += descent.iterations
         return descent
@@ -64,7 +66,7 @@ class Descents:
     def _minimum(self, descent: Descent[Point]) -> Minimum:
         point = descent.point
         allowed = max(self._enough, _GAIN_WHEN_STALLED) * point.total / len(point.residuals)
-        return Minimum(point, descent.gain <= allowed + point.resolution, _LM, self.iterations)
+        return Minimum(point, descent.gain <= allowed + point.resolution, LM, self.iterations)
 
     def approach(self, point: Point) -> Point:
         """Take trust-region steps until a minimum is within reach of Newton's method."""
@@ -128,13 +130,11 @@ class Descents:
         if minimum.converged:
             return minimum
         why = "no step lowers the objective" if descent.stalled else "its steps or its time ran out"
-        return minimum.noting(f"{_LM} stopped short of a minimum: {why}.")
+        return minimum.noting(f"{LM} stopped short of a minimum: {why}.")
 
     def ipopt(self, point: Point, limits: np.ndarray | None = None) -> tuple[NlpSolution, Point]:
         """Run IPOPT on the present mesh. The point's state says if it solves the equations."""
         options = dict(self._estimator.options)
-        if math.isfinite(self._deadline):
-            options.setdefault("max_cpu_time", max(self._deadline - time.monotonic(), 1e-3))
         try:
             with np.errstate(all="ignore"):
                 solution, values, unknowns = EstimationNlp(point, limits).solve(options)

@@ -96,7 +96,7 @@ class Point:
         """
         start = np.abs(self.space.start[self.free])
         with np.errstate(all="ignore"):
-            visible = max(np.sqrt(self.total), 1e-3 * np.linalg.norm(self._signal))
+            visible = max(np.sqrt(self.total), 1e-3 * np.linalg.norm(self.signal))
             noticed = visible / np.linalg.norm(self.jacobian, axis=0)
         noticed = np.where(noticed > 0, noticed, np.inf)
         negligible = (start < 1e-6 * noticed) & (start < 1) & np.isfinite(noticed)
@@ -107,14 +107,14 @@ class Point:
         return np.where(self.log, 1.0, np.maximum(np.abs(self.x), floor))
 
     @cached_property
-    def _signal(self) -> np.ndarray:
+    def signal(self) -> np.ndarray:
         """The predictions, in the units of the residuals."""
         predictions = self.state.best
         return self.objective.slopes(predictions) * predictions / self.objective.sigma
 
     @cached_property
     def resolution(self) -> float:
-        errors = 10 * self.accuracy * self._signal
+        errors = 10 * self.accuracy * self.signal
         noise = np.linalg.norm(errors * self.residuals[: len(errors)]) + errors @ errors
         return float(2 * noise + 1e-15 * self.total)
 

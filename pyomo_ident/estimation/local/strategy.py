@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ident_solvers import deadline
 from pyomo_ident.errors import SolveError, listing
-from pyomo_ident.estimation.local.descents import Descents, ipopt_name
+from pyomo_ident.estimation.local.descents import LM, Descents, ipopt_name
 from pyomo_ident.estimation.local.minimum import Effort, Minimum
 from pyomo_ident.estimation.local.point import Point
+from pyomo_ident.estimation.local.stationary_starts import off_stationary_start
 from pyomo_ident.estimation.objective import Objective
 from pyomo_ident.transcription.system import State
 
@@ -34,13 +36,26 @@ class Strategy:
     def minimise(
         self, objective: Objective, start: np.ndarray, free: np.ndarray, near: State | None
     ) -> Minimum:
+        descents = self._descents
         try:
-            first = self._first(objective, start, free, near)
+            with deadline.within(self._effort.seconds):
+                minimum = self._within_limits(self._unlimited(objective, start, free, near))
+        except deadline.OutOfTime:
+            if descents.lowest is None:
+                raise SolveError("The time limit passed before the model was solved.") from None
+            minimum = Minimum(descents.lowest, False, LM, 0, ("The time limit stopped the fit.",))
+        return replace(minimum, iterations=descents.iterations)
+
+    def _unlimited(
+        self, objective: Objective, start: np.ndarray, free: np.ndarray, near: State | None
+    ) -> Minimum:
+        """Minimise, with no regard to the model's own bounds and inequalities."""
+        try:
+            with deadline.extended(deadline.GRACE if near is None else 0.0):
+                self._descents.lowest = first = self._first(objective, start, free, near)
         except SolveError as error:
-            minimum = self._from_the_data(objective, start, free, error)
-        else:
-            minimum = self._from(_off_zero(first))
-        return replace(self._within_limits(minimum), iterations=self._descents.iterations)
+            return self._from_the_data(objective, start, free, error)
+        return self._from(first if self._effort.method == "warm" else off_stationary_start(first))
 
     def _first(
         self, objective: Objective, start: np.ndarray, free: np.ndarray, near: State | None
@@ -163,21 +178,6 @@ class Strategy:
             f"No values were found that satisfy {listing(sorted(imposed))} in the model. Check "
             "that the limits can be met."
         )
-
-
-def _off_zero(point: Point) -> Point:
-    """Nudge parameters that start at zero, if that gives any of them an effect.
-
-    Where two of them multiply, neither has a gradient, and the start is a saddle.
-    """
-    stuck = (point.values[point.free] == 0) & ~point.jacobian.any(axis=0)
-    if not stuck.any():
-        return point
-    # Unequal steps, since a model that is symmetric in two parameters keeps them equal.
-    steps = 0.01 * point.sizes * stuck * (1 + np.arange(len(stuck)) / len(stuck))
-    nudged = point.moved(point.x + np.where(steps <= point.bounds[1], steps, -steps))
-    freed = nudged is not None and nudged.is_smooth() and nudged.jacobian[:, stuck].any()
-    return nudged if nudged is not None and freed else point
 
 
 def _is_cheap(point: Point) -> bool:

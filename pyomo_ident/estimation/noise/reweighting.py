@@ -1,11 +1,11 @@
 """Estimating with weights that depend on the fit, by minimising again until they settle."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
+from ident_solvers import deadline
 from pyomo_ident.errors import DataError
 from pyomo_ident.estimation.covariance import Covariance
 from pyomo_ident.estimation.estimator import Effort, Estimator, Minimum
@@ -30,7 +30,18 @@ def minimise_reweighted(
     A factor on a row of `objective.whitening`, such as the root of how often a resample draws that
     cell, is kept.
     """
-    deadline = time.monotonic() + effort.seconds
+    with deadline.within(effort.seconds):
+        return _settled(estimator, objective, start, free, near, effort)
+
+
+def _settled(
+    estimator: Estimator,
+    objective: Objective,
+    start: np.ndarray,
+    free: np.ndarray,
+    near: State | None,
+    effort: Effort,
+) -> Minimum:
     first = minimum = estimator.minimise(objective, start, free, near, effort)
     iterations, failure = first.iterations, "The estimate of the noise did not settle."
     for number in range(_MOST_PASSES):
@@ -43,7 +54,10 @@ def minimise_reweighted(
         if better is None or (number and not minimum.converged):
             failure = ""
             break
-        warm = replace(effort, method="warm", seconds=max(deadline - time.monotonic(), 0.0))
+        if not deadline.remaining():
+            failure = "The time limit passed before the estimate of the noise settled."
+            break
+        warm = replace(effort, method="warm")
         minimum = estimator.minimise(better, minimum.values, free, minimum.state, warm)
         iterations += minimum.iterations
     notes = (*first.notes * bool(first.converged), *minimum.notes, *[failure] * bool(failure))

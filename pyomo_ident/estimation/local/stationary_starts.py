@@ -1,0 +1,44 @@
+"""Leaving a start at which the gradient says nothing: a saddle at zero, or a plateau."""
+
+import numpy as np
+
+from pyomo_ident.estimation.local.point import Point
+
+_FLAT = 1e-3  # Of the residuals: the most that a large step can change them on a plateau.
+_STRIDES = (1.0, 2.0, 4.0)  # In the logarithm.
+
+
+def off_stationary_start(point: Point) -> Point:
+    """Return a point nearby from which a descent can begin. Mostly that is the start itself."""
+    return _off_plateau(_off_zero(point))
+
+
+def _off_zero(point: Point) -> Point:
+    """Nudge parameters that start at zero, if that gives any of them an effect.
+
+    Where two of them multiply, neither has a gradient, and the start is a saddle.
+    """
+    stuck = (point.values[point.free] == 0) & ~point.jacobian.any(axis=0)
+    if not stuck.any():
+        return point
+    # Unequal steps, since a model that is symmetric in two parameters keeps them equal.
+    steps = 0.01 * point.sizes * stuck * (1 + np.arange(len(stuck)) / len(stuck))
+    nudged = point.moved(point.x + np.where(steps <= point.bounds[1], steps, -steps))
+    freed = nudged is not None and nudged.is_smooth() and nudged.jacobian[:, stuck].any()
+    return nudged if nudged is not None and freed else point
+
+
+def _off_plateau(point: Point) -> Point:
+    """Where every output is saturated, try each parameter at a few multiples of its value."""
+    if np.linalg.norm(point.jacobian * point.sizes) > _FLAT * np.sqrt(point.total):
+        return point
+    for stride in _STRIDES:
+        steps = stride * np.vstack([np.eye(len(point.x)), -np.eye(len(point.x))])
+        targets = np.clip(
+            np.where(point.log, point.x + steps, point.x * np.exp(steps)), *point.bounds
+        )
+        trials = [each for x in targets if (each := point.moved(x)) is not None]
+        best = min(trials, key=lambda each: each.total, default=point)
+        if best.total < (1 - _FLAT) * point.total and best.is_smooth():
+            return best
+    return point

@@ -1,0 +1,184 @@
+"""What one linearisation says of which subset to estimate next.
+
+S is the Jacobian of the residuals in units of the noise, with each column multiplied by the
+standard deviation of that parameter's start. The volume of the total error ellipsoid, fixed
+parameters included, is then proportional to det(S_p' S_p)^(-1/2) for the estimated set p. So
+one more parameter shrinks it if the data determine that one better than its start is known.
+"""
+
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ident_solvers import deadline
+from pyomo_ident.collinearity import columns
+from pyomo_ident.errors import OptionError
+from pyomo_ident.estimation.start_errors import magnitudes, start_deviations
+from pyomo_ident.estimation.total_error import NOTICEABLE
+from pyomo_ident.identifiability.selection.exact import select
+from pyomo_ident.identifiability.sensitivity import Sensitivity
+from pyomo_ident.procedures.estimability import linear_fault
+from pyomo_ident.procedures.linearisation import Linearisation
+from pyomo_ident.procedures.search import Search, joined
+from pyomo_ident.procedures.settings import Subset
+from pyomo_ident.procedures.trial import Trial
+
+REJECTION = 9.0
+"""The rise of the objective, in variances, at which the data reject a start: 3 standard errors."""
+
+_PROOF_SECONDS, _SECONDS_WITHOUT_PROOF = 20.0, 2.0
+_UNPROVEN = (
+    "An exact selection ran out of time before its proof, so a faster or slower machine may choose "
+    "other subsets."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Proposer:
+    """Proposes subsets that hold the `needed` parameters and none of those set `aside`."""
+
+    search: Search
+    view: Linearisation
+    needed: Sequence[int] = ()
+    aside: Collection[int] = ()
+
+    @cached_property
+    def barred(self) -> Subset:
+        return joined(self.search.settings.exclude, set(self.aside) - set(self.forced))
+
+    @cached_property
+    def forced(self) -> list[int]:
+        """The included parameters, and then the needed ones that are independent of them."""
+        include, needed = self.search.settings.include, self.needed
+        return [*include, *self.view.ranked([j for j in needed if j not in self.aside], include)]
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """The standard deviation of each start. That of a zero is a share of its estimate."""
+        space, view = self.search.space, self.view
+        sizes = magnitudes(space, view.values)
+        sizes = np.where(sizes > 0, sizes, np.abs(self.search.anchor.values))
+        deviations = start_deviations(space, view.values, sizes)
+        # What is exact can still fill a subset of a given size, but only as the last choice.
+        effects = columns.lengths(view.standardised / view.factors)
+        return np.where(deviations > 0, deviations, 1e-3 / np.where(effects > 0, effects, 1.0))
+
+    @cached_property
+    def _scaled(self) -> np.ndarray:
+        return columns.triangular(self.view.standardised * self.deviations / self.view.factors)
+
+    @cached_property
+    def order(self) -> list[int]:
+        """A basis of the parameters: those forced, and then the orthogonal ranking of S."""
+        ranked = self.view.ranked("orthogonal", self.forced, self.barred, sizes=self.deviations)
+        return [*self.forced, *ranked][: max(len(self.search.reference.subset), len(self.forced))]
+
+    def size(self) -> int:
+        """Return the size that the user's rule would choose, if the model were linear."""
+        settings, rule = self.search.settings, self.search.rule
+        if isinstance(settings.size, int):
+            return min(settings.size, len(self.order))
+        chosen = self._estimable(self._informative() if settings.size is None else self.order)
+        sizes = range(len(chosen), max(len(self.forced), 1) - 1, -1)
+        if settings.size is None:
+            widest = NOTICEABLE * self._total_errors(chosen)
+            wider = (k for k in sizes if (self._total_errors(chosen[:k]) > widest[:k]).any())
+            sizes = range(sizes.start, next(wider, sizes.stop), -1)
+        if len(sizes) < 2 or not rule.is_statistical:
+            return len(chosen)
+        return min(sizes[::-1], key=lambda k: rule(k, self.view.forecast(chosen[:k]).total))
+
+    def _informative(self) -> list[int]:
+        """Return the parameters that the data determine better than their starts are known."""
+        gains = np.abs(np.diag(columns.triangular(self._scaled[:, self.order])))
+        count = len(self.forced)
+        # A prior alone gives exactly 1.
+        return self.order[: count + int((gains[count:] > 1 + 1e-6).sum())]
+
+    def _estimable(self, candidates: list[int]) -> list[int]:
+        """Drop whatever the sensitivities say would spoil the estimation."""
+        chosen, limits = list(candidates), self.search.settings.limits
+        while len(chosen) > len(self.forced) and (
+            fault := linear_fault(self.view, chosen, limits, self.needed)
+        ):
+            optional = chosen[len(self.forced) :]
+            chosen.remove(fault.culprit if fault.culprit in optional else optional[-1])
+        return chosen
+
+    def _total_errors(self, subset: list[int]) -> np.ndarray:
+        """Return the estimates' total errors, each in units of its start's deviation."""
+        inverse = np.linalg.pinv(self._scaled[:, subset], columns.ROUND_OFF)
+        from_fixed = inverse @ np.delete(self._scaled, subset, axis=1)
+        return np.linalg.norm(np.hstack([inverse, from_fixed]), axis=1)
+
+    @cached_property
+    def _sensitivity(self) -> Sensitivity:
+        return self.view.scaled(self.search.settings.scaling, self.deviations)
+
+    def held_in(self, size: int) -> list[int]:
+        """Return what a subset of this size must hold: no needed parameter, unless all of them."""
+        return self.forced if len(self.forced) <= size else list(self.search.settings.include)
+
+    def select(self, size: int) -> tuple[Subset, bool]:
+        """Return the best subset by the criterion, if there is any, and whether it is proven."""
+        search, named = self.search, self.view.named
+        hurried = _UNPROVEN in search.warnings
+        seconds = min(_SECONDS_WITHOUT_PROOF if hurried else _PROOF_SECONDS, deadline.remaining())
+        with suppress(OptionError):
+            found = select(
+                self._sensitivity,
+                size,
+                search.settings.criterion,
+                named(self.held_in(size)),
+                named(self.barred),
+                time_limit=seconds,
+            )
+            if not (found.proven or hurried):
+                search.warnings.append(_UNPROVEN)
+            return tuple(search.space.positions(found.subset).tolist()), found.proven
+        return (), False
+
+
+def rejected_starts(search: Search, full: Trial) -> list[int]:
+    """Return the parameters that no others can make up for if they go back to their starts.
+
+    This is Wald's test at a fit of everything. It cannot see a wrong start among tied parameters.
+    """
+    view, everything = search.view(full), full.subset
+    least = max(view.forecast(everything).total, search.rule.least)
+    rises = {
+        j: view.forecast([other for other in everything if other != j]).total - least
+        for j in search.ranked(full)
+        if j in everything
+    }
+    rejected = [j for j, rise in rises.items() if rise > REJECTION * search.rule.unit]
+    return sorted(rejected, key=rises.__getitem__, reverse=True)
+
+
+def missing_from(
+    search: Search, view: Linearisation, subset: Subset, aside: Collection[int]
+) -> list[int]:
+    """Return the fixed parameters whose starts the residuals at a subset's estimates reject.
+
+    This is the score test. The parameter that promises most is taken, again and again, while its
+    own gain rejects its start or the misfit that is left is more than noise explains.
+    """
+    rule, barred = search.rule, {*search.settings.exclude, *aside}
+    chosen, total = list(subset), float(view.residuals @ view.residuals)
+    # A forecast cannot beat the reference fit, unless a real fit has shown that one to be stuck.
+    is_stuck = search.reference.total > rule.least + rule.unit
+    floor = 0.0 if is_stuck else rule.least
+    while len(chosen) < len(search.reference.subset) and (
+        candidates := view.ranked("orthogonal", chosen, barred)
+    ):
+        totals = [view.bounded_forecast([*chosen, j]) for j in candidates]
+        gain = (total - max(min(totals), floor)) / rule.unit
+        # A parameter that gains less than one variance would only be fitted to the noise.
+        if gain < (REJECTION if rule.fits(len(chosen), total) else 1.0):
+            break
+        chosen.append(candidates[int(np.argmin(totals))])
+        total = min(totals)
+    return chosen[len(subset) :]
