@@ -5,7 +5,7 @@ writes it again only once every set is discretised, and even then not in the equ
 indexed one.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from pyomo.core import Block, Constraint, Expression
@@ -45,13 +45,22 @@ def _rebuild(integrals: list[Integral], quadratures: Mapping[int, Quadrature]) -
             if index not in integral._data:
                 integral[index] = 0.0
     for integral in integrals:
-        block, place = integral.parent_block(), integral.loc
+        block, integrand = integral.parent_block(), integrand_of(integral)
         quadrature = quadratures.get(id(integral.get_continuousset()), ())
-        integrand = integral._rule._fcn.__globals__["rule"]  # Pyomo keeps it nowhere else.
         for index, member in integral.items():
-            rest = index if isinstance(index, tuple) else (index,) * integral.is_indexed()
-            terms = [w * integrand(block, *rest[:place], x, *rest[place:]) for x, w in quadrature]
+            terms = [weight * integrand(index, point) for point, weight in quadrature]
             member.set_value(SumExpression(terms) if terms else integral._rule(block, index))
+
+
+def integrand_of(integral: Integral) -> Callable[[Any, float], Any]:
+    """Return the integrand, as a function of the Integral's own index and of a point."""
+    rule, place = integral._rule._fcn.__globals__["rule"], integral.loc  # It is kept nowhere else.
+
+    def integrand(index: Any, point: float) -> Any:
+        rest = index if isinstance(index, tuple) else (index,) * integral.is_indexed()
+        return rule(integral.parent_block(), *rest[:place], point, *rest[place:])
+
+    return integrand
 
 
 def _named_expressions(model: Block) -> Iterator[Any]:

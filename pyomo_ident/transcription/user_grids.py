@@ -89,14 +89,17 @@ class GridCheck:
 
     def _specifications(self) -> list[Specification]:
         """Return the problem on our collocation and, where both need a mesh of ours, as it is."""
-        spec = replace(self._spec, mesh=Mesh(route="general", points=2, refine=False))
+        spec = self._spec
         if spec.models:
             return []
         model = private_copy(spec.model)
         time = None if spec.time is None else spec.time.find(model)
         grids, has_our_mesh = user_grids(model, time), bool(open_domains(model))
         has_our_mesh |= time is not None and not is_discretised(time)
-        size = sum(map(len, model.component_objects(Var))) * 3 ** len(grids)
+        # The same order as the user's on shorter elements, or a higher one than differences have.
+        points = min(max(2, *(each.get_discretization_info().get("ncp", 0) for each in grids)), 9)
+        spec = replace(spec, mesh=Mesh(route="general", points=points, refine=False))
+        size = sum(map(len, model.component_objects(Var))) * (points + 1) ** len(grids)
         if time is not None and not is_discretised(time):
             size *= 2 * (10 + len(np.unique(spec.measurements.times))) / len(time)
         if size > _LARGEST_CHECKED or not all(map(is_discretised, grids)):

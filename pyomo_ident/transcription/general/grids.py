@@ -8,30 +8,23 @@ do, since that is where boundary layers lie.
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import cached_property
-from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.core import Constraint, Expression, Param
+from pyomo.core import Constraint
 from pyomo.core.expr.visitor import identify_variables
 
 from ident_solvers.radau import lagrange_weights, radau_points
-from pyomo_ident.problem.cloning import private_copy
 from pyomo_ident.problem.specification import Specification
-from pyomo_ident.transcription.axis import Axis, as_tuple, derivative_variables, order_in
+from pyomo_ident.transcription.axis import Axis, derivative_variables, order_in
 from pyomo_ident.transcription.domains import open_domains
-from pyomo_ident.transcription.extension import building, extend
-from pyomo_ident.transcription.fidelity import calls_code
+from pyomo_ident.transcription.general.breaks import breaks_along, probed_copy
 from pyomo_ident.transcription.schedule import subdivisions
-from pyomo_ident.transcription.stencil.clock import Clock, Reading
 from pyomo_ident.transcription.timeline import Timeline
 
 _RADAU_ELEMENTS, _GAUSS_ELEMENTS = 5, 3
 _MOST_ELEMENTS = 16  # That `Mesh.elements` asks of space, where it is meant for time.
-_MOST_BREAKS = 50
-_PROBE = 0.3819660112501051  # Irrational, so that no rule singles it out.
 _SAME_POINT = 1e-9
 
 
@@ -126,25 +119,12 @@ def survey(spec: Specification) -> list[Extent]:
     names = [domain.name for domain in open_domains(spec.model) if domain is not time]
     if not names:
         return []
-    model = private_copy(spec.model)
-    axes = [Axis(model, model.find_component(name)) for name in names]
-    own = [np.array(list(axis.domain), dtype=float) for axis in axes]
-    probes = [float(points[0] + _PROBE * (points[1] - points[0])) for points in own]
-    for axis, probe in zip(axes, probes, strict=True):
-        with building():
-            extend(axis, [probe], is_time=False)
-    timeline = Timeline(model, spec)
-    inside: list[tuple[Axis, float]] = list(zip(axes, probes, strict=True))
-    if time is not None:
-        inside.append((timeline, timeline.time.last()))
-    return [
-        Extent(
-            name,
-            _with_breaks(axis, points, probe),
-            _marches(axis, timeline, [each for each in inside if each[0] is not axis]),
-        )
-        for name, axis, points, probe in zip(names, axes, own, probes, strict=True)
-    ]
+    probes = probed_copy(spec.model, names)
+    timeline = Timeline(next(iter(probes)).model, spec)
+    inside = [*probes.items(), *([] if time is None else [(timeline, timeline.time.last())])]
+    marches = [_marches(a, timeline, [each for each in inside if each[0] is not a]) for a in probes]
+    anchors = [_anchors(axis, probe) for axis, probe in probes.items()]
+    return [Extent(*each) for each in zip(names, anchors, marches, strict=True)]
 
 
 def _marches(axis: Axis, timeline: Timeline, elsewhere: list[tuple[Axis, float]]) -> bool:
@@ -186,26 +166,10 @@ def _marches(axis: Axis, timeline: Timeline, elsewhere: list[tuple[Axis, float]]
     return 0 < count <= spare[last] - spare[first]
 
 
-def _with_breaks(axis: Axis, own: np.ndarray, probe: float) -> np.ndarray:
-    """Add the points that rules compare the coordinate with, such as the face of a second layer."""
-    calls = [
-        (component, index)
-        for component in axis.components(Constraint, Expression, Param)
-        for index in (component.index_set() if calls_code(component._rule) else ())
-        if as_tuple(index)[axis.position(component) or 0] == probe
-    ]
-    compared, tried = set[float](), set[float]()
-    while len(compared) <= _MOST_BREAKS:
-        edges = sorted({own[0], own[-1], *(each for each in compared if own[0] < each < own[-1])})
-        if not (middles := {float(left + right) / 2 for left, right in pairwise(edges)} - tried):
-            break
-        tried |= middles
-        for middle, (component, index) in product(middles, calls):
-            clock = Clock(Reading(middle, probe, compared))
-            with suppress(Exception):  # The rule needs a plain number, and refinement has to do.
-                component._rule(component.parent_block(), axis.moved(component, index, clock))
-    anchors = own
-    for point in edges:
-        if np.abs(anchors - point).min() > _SAME_POINT * np.ptp(own):
+def _anchors(axis: Axis, probe: float) -> np.ndarray:
+    """Return the set's own points, and those where rules change, such as the face of a layer."""
+    anchors = np.array([point for point in axis.domain if point != probe], dtype=float)
+    for point in breaks_along(axis, probe, anchors[-1]):
+        if np.abs(anchors - point).min() > _SAME_POINT * np.ptp(anchors):
             anchors = np.union1d(anchors, [point])
     return anchors
