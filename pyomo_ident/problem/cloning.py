@@ -89,6 +89,7 @@ def _take_snapshot(copy: Block, memo: dict[Any, Any]) -> None:
             for name in attributes.keys() - _BLOCKS_OWN:
                 if not isinstance(attributes[name], ComponentBase):
                     attributes[name] = snapshot(attributes[name])
+            attributes.update(snapshot.of_methods(member) | attributes)
         elif isinstance(member, Var) and hasattr(member, "_derivative"):
             member._derivative = {}  # Weak references to the original's.
     snapshot.finish()

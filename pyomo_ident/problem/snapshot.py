@@ -37,7 +37,7 @@ _LIBRARIES = sys.stdlib_module_names | {
     *("pyomo", "idaes", "pyomo_ident", "ident_solvers", "casadi"),
     *("numpy", "scipy", "pandas", "pint", "numba", "sympy", "matplotlib"),
 }
-_PLAIN_DATA = ("builtins", "types", "collections", "argparse")
+_PLAIN_DATA = ("builtins", "types", "collections", "argparse", "scipy")
 _LAYOUTS = (object, SimpleNamespace, dict, OrderedDict, defaultdict, list, deque, set, tuple)
 _REFLECTION = frozenset({"eval", "exec", "globals"})  # Code that may read any global.
 _HEAP_TYPE = 1 << 9
@@ -84,6 +84,19 @@ class Snapshot:
         ]:
             for stand_in, name, member in missing:
                 setattr(stand_in, name, self(member))
+
+    def of_methods(self, block: Any) -> dict[str, Any]:
+        """Return, as attributes for one block, what a subclass of the user's adds to Pyomo's."""
+        own = [kind for kind in type(block).__mro__ if self._is_users(kind.__module__)]
+        inherited = [kind for kind in type(block).__mro__ if kind not in own]
+        members = {name: each for kind in own[::-1] for name, each in vars(kind).items()}
+        return {
+            name: MethodType(self(member), block) if type(member) is FunctionType else self(member)
+            for name, member in members.items()
+            if not name.startswith("__")
+            and not any(hasattr(kind, name) for kind in inherited)
+            and (type(member) is FunctionType or not hasattr(member, "__get__"))
+        }
 
     def _kept(self, value: Any, new: Any) -> Any:
         """Record a copy, which may be yet to fill. The original is kept so that its id is too."""
@@ -174,6 +187,12 @@ class Snapshot:
             return MappingProxyType(self(dict(value)))
         if kind is weakref.ref and id(value()) in self._memo:
             return weakref.ref(self(value()))
+        if kind in weakref.ProxyTypes:
+            return self(value.__repr__.__self__)
+        if kind is np.vectorize:
+            return np.vectorize(
+                self(value.pyfunc), value.otypes, excluded=value.excluded, signature=value.signature
+            )
         if kind is type({}.get) and type(value.__self__) in (dict, list):
             return getattr(self(value.__self__), value.__name__)
         return None
@@ -196,6 +215,9 @@ class Snapshot:
 
     def _class(self, kind: type) -> type:
         if not self._is_users(kind.__module__) or not _can_be_remade(kind):
+            return kind
+        # An index that is compared by value must keep its class, to be found in the model's sets.
+        if kind.__hash__ not in (None, object.__hash__) and kind in map(type, self._memo.values()):
             return kind
         bases = tuple(self(base) for base in kind.__bases__)
         if id(kind) in self._copies:  # A method of a base led back here.
@@ -271,15 +293,8 @@ def _can_be_remade(kind: type) -> bool:
     ancestors = [each for each in kind.__mro__ if each not in (*_LAYOUTS, abc.ABC, Generic)]
     if any("__init_subclass__" in vars(each) for each in ancestors):
         return False
-    # An index that is compared by value must keep its class, to be found in the model's sets.
-    by_value = kind.__hash__ not in (None, object.__hash__)
-    acts = any(
-        isinstance(member, FunctionType | property) and (name[0] != "_" or name == "__call__")
-        for each in ancestors
-        for name, member in vars(each).items()
-    )
     is_pyomo = issubclass(kind, PyomoObject) or Generic in kind.__bases__
-    return _is_plain(kind) and not is_pyomo and (acts or not by_value)
+    return _is_plain(kind) and not is_pyomo
 
 
 def _attributes(value: Any) -> list[tuple[str, Any]]:

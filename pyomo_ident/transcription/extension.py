@@ -5,6 +5,7 @@ family, such as `setlb` or `deactivate`, is meant for every point, so the new me
 """
 
 import logging
+from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from io import StringIO
@@ -15,6 +16,7 @@ import numpy as np
 from pyomo.common.log import LoggingIntercept
 from pyomo.common.numeric_types import native_types
 from pyomo.core import Block, Constraint, Expression, Param, Reals, Var, value
+from pyomo.core.base.initializer import IndexedCallInitializer, Initializer
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.dae.misc import expand_components
 
@@ -73,9 +75,16 @@ def extend(axis: Axis, points: Iterable[float], *, is_time: bool) -> set[Family]
         if axis.spans(each) and _has_gaps(each)
     ]
     variables = axis.families(model.component_objects((Var, DerivativeVar), active=True))
-    settings = {} if is_time else axis.families(p for p in _parameters(model) if p.mutable)
+    settings = axis.families(each for each in _parameters(model) if each.mutable)
 
     _add(domain, new)
+    # These come first, since a rule may take their value().
+    for family, members in [*settings.items(), *(variables.items() if is_time else ())]:
+        if axis.position(next(iter(members.values())).parent_component()) is not None:
+            if is_time:
+                _hold_value(axis, members, new)
+            else:
+                _inherit_value(axis, family, members, new)
     expand_components(model)
     rewrite_as_equations(model)  # New blocks may hold grey boxes and tables.
     domain.set_changed(False)
@@ -85,8 +94,9 @@ def extend(axis: Axis, points: Iterable[float], *, is_time: bool) -> set[Family]
             _inherit_bounds(axis, members, new)
             if not is_time:
                 _inherit_guess(axis, members, new)
-        for family, members in settings.items():
-            _inherit_value(axis, family, members, new)
+        for family, members in () if is_time else settings.items():
+            if axis.position(next(iter(members.values())).parent_component()) is None:
+                _inherit_value(axis, family, members, new)
         if is_time:
             _hold_boundary_values(axis, variables, new)
     return _switch_off(axis, partial, own, is_time)
@@ -180,16 +190,36 @@ def _inherit_value(axis: Axis, family: Family, members: Members, new: list[float
         other.set_value(numbers[0])
 
 
+def _hold_value(axis: Axis, members: Members, new: list[float]) -> None:
+    """Give a mutable Param or a wholly fixed Var its latest value, unless it follows a rule."""
+    held = [members[time] for time in sorted(members)]
+    if not all(each.is_fixed() and each(exception=False) is not None for each in held):
+        return
+    component = held[0].parent_component()
+    is_param = component.ctype is Param
+    rules = (component._rule, default_of(component)) if is_param else (component._rule_init,)
+    rule = next((each for each in rules if isinstance(each, IndexedCallInitializer)), None)
+    block = component.parent_block()
+    if rule is not None and all(value(rule(block, each.index())) == each() for each in held):
+        return
+    times = sorted(members)
+    for time in new:
+        axis.at(held[0], time).value = held[max(bisect_right(times, time) - 1, 0)]()
+
+
+def default_of(parameter: Any) -> Any:
+    """Return a Param's default as an initializer, or None. Pyomo's versions keep it differently."""
+    default = parameter.default()
+    return None if default is Param.NoValue else Initializer(default)
+
+
 def _declared_value(parameter: Any, index: Any) -> Any:
     """Return what a Param's declaration gives wherever it is asked, or None if it is a table."""
-    rule, default = parameter._rule, parameter.default()
-    if rule is not None and not rule.contains_indices():
-        return value(rule(parameter.parent_block(), index), exception=False)
-    if default is Param.NoValue:
-        return None
-    if rule is not None and index in rule.indices():
-        return value(rule(parameter.parent_block(), index), exception=False)
-    return value(default(parameter.parent_block(), index) if callable(default) else default)
+    rule, default = parameter._rule, default_of(parameter)
+    is_table = rule is not None and rule.contains_indices()
+    if rule is None or (is_table and (default is None or index not in rule.indices())):
+        rule = default
+    return None if rule is None else value(rule(parameter.parent_block(), index), exception=False)
 
 
 def _hold_boundary_values(axis: Axis, variables: dict[Family, Members], new: list[float]) -> None:

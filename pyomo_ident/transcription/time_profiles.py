@@ -11,6 +11,7 @@ from pyomo.core.base.initializer import IndexedCallInitializer
 
 from pyomo_ident.errors import ModelError, listing
 from pyomo_ident.problem.declarations import is_number
+from pyomo_ident.transcription.extension import default_of
 from pyomo_ident.transcription.tape import Leaf
 from pyomo_ident.transcription.timeline import Family, Timeline
 
@@ -97,9 +98,7 @@ def _rule_of(timeline: Timeline, component: Any) -> Any:
         return None
     rule = component._rule if component.ctype is Param else component._rule_init
     if component.ctype is Param and component.default() is not Param.NoValue:
-        rule = (
-            IndexedCallInitializer(component.default()) if callable(component.default()) else None
-        )
+        rule = default_of(component)
     if not isinstance(rule, IndexedCallInitializer) or getattr(component, "_derivative", None):
         return None
     for index, member in component.items():

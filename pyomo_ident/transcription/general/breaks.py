@@ -149,10 +149,8 @@ def breaks_along(axis: Axis, probe: float, end: float) -> list[float]:
 def _calls(axis: Axis, probe: float) -> Iterator[Callable[[float], Any]]:
     """Yield each rule with each index at the probe, as a function of the coordinate."""
     # Blocks come last, since the others may use what a block's rule has to build anew.
-    for component in [
-        *axis.components(Constraint, Expression, Param, Var),
-        *axis.components(Block),
-    ]:
+    components = axis.components(Constraint, Expression, Param, Var)
+    for component in [*components, *axis.components(Block)]:
         position = axis.position(component) or 0
         indices = [i for i in component.index_set() if as_tuple(i)[position] == probe]
         is_given = component.ctype is Var and all(each.fixed for each in component.values())
