@@ -6,9 +6,12 @@ indexed one.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 from pyomo.core import Block, Constraint, Expression
+from pyomo.core.base.initializer import IndexedCallInitializer, ScalarCallInitializer
 from pyomo.core.expr import SumExpression
 from pyomo.dae import Integral
 
@@ -35,7 +38,7 @@ def update_integrals(model: Block) -> None:
 
 
 def rebuild_integrals(model: Block, quadratures: Mapping[int, Quadrature]) -> None:
-    """Write each Integral by the quadrature under its set's id, or else by trapezoids."""
+    """Write each Integral by the quadrature under its set's id, or else by its rule."""
     _rebuild(integrals_of(model), quadratures)
 
 
@@ -45,16 +48,28 @@ def _rebuild(integrals: list[Integral], quadratures: Mapping[int, Quadrature]) -
             if index not in integral._data:
                 integral[index] = 0.0
     for integral in integrals:
-        block, integrand = integral.parent_block(), integrand_of(integral)
-        quadrature = quadratures.get(id(integral.get_continuousset()), ())
+        if quadrature := quadratures.get(id(integral.get_continuousset())):
+            nodes = np.array(quadrature)
+            rule = partial(_weighted_sum, _users_rule(integral), integral.loc, nodes)
+            kind = IndexedCallInitializer if integral.is_indexed() else ScalarCallInitializer
+            integral._rule = kind(rule)
         for index, member in integral.items():
-            terms = [weight * integrand(index, point) for point, weight in quadrature]
-            member.set_value(SumExpression(terms) if terms else integral._rule(block, index))
+            member.set_value(integral._rule(integral.parent_block(), index))
+
+
+def _weighted_sum(rule: Any, place: int, nodes: np.ndarray, block: Block, *index: Any) -> Any:
+    terms = [w * rule(block, *index[:place], x, *index[place:]) for x, w in nodes.tolist()]
+    return SumExpression(terms)
+
+
+def _users_rule(integral: Integral) -> Any:
+    wrapper = integral._rule._fcn  # Pyomo keeps the integrand nowhere else.
+    return wrapper.args[0] if isinstance(wrapper, partial) else wrapper.__globals__["rule"]
 
 
 def integrand_of(integral: Integral) -> Callable[[Any, float], Any]:
     """Return the integrand, as a function of the Integral's own index and of a point."""
-    rule, place = integral._rule._fcn.__globals__["rule"], integral.loc  # It is kept nowhere else.
+    rule, place = _users_rule(integral), integral.loc
 
     def integrand(index: Any, point: float) -> Any:
         rest = index if isinstance(index, tuple) else (index,) * integral.is_indexed()

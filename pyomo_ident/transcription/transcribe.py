@@ -6,9 +6,12 @@ from pyomo.core import Constraint, ConstraintList
 from pyomo_ident.errors import ModelError, listing
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.axis import is_discretised
+from pyomo_ident.transcription.general.breaks import breaks_in_time
+from pyomo_ident.transcription.general.grids import survey
 from pyomo_ident.transcription.general.layouts import DynamicLayout, SteadyLayout
 from pyomo_ident.transcription.general.parmest_layout import ParmestLayout
 from pyomo_ident.transcription.general.route import GeneralRoute
+from pyomo_ident.transcription.method_of_lines import LinesRoute
 from pyomo_ident.transcription.reading import require_known_components
 from pyomo_ident.transcription.route import Route
 from pyomo_ident.transcription.stencil.clock import NotAStencilError
@@ -84,7 +87,10 @@ def _dynamic(spec: Specification) -> Route:
     if not discretised:
         require_no_spikes(Timeline(spec.model, spec))
     stencil, tracer, obstacle = None, None, None
+    space = [] if discretised or spec.mesh.route == "general" else survey(spec)
     try:
+        if space:
+            return LinesRoute(spec, space)
         tracer = Tracer(spec)
         stencil = build_stencil(spec, tracer, max(last, tracer.start))
     except (NotAStencilError, DegreesOfFreedomError) as error:
@@ -98,7 +104,10 @@ def _dynamic(spec: Specification) -> Route:
     if spec.mesh.route == "stencil":
         raise ModelError(f"The stencil route cannot take this model: {obstacle}")
 
-    layout = DynamicLayout(spec, sorted(tracer.compared) if tracer else [])
+    breaks = set() if tracer is None else tracer.compared
+    if not discretised and (tracer is None or tracer.has_failed):
+        breaks = breaks.union(breaks_in_time(spec))
+    layout = DynamicLayout(spec, sorted(breaks))
     try:
         return GeneralRoute(
             spec,
@@ -111,7 +120,7 @@ def _dynamic(spec: Specification) -> Route:
         )
     except DegreesOfFreedomError as error:
         # The stencil names the same fault without the mesh's points.
-        fault = obstacle if isinstance(obstacle, DegreesOfFreedomError) else error
+        fault = obstacle if isinstance(obstacle, DegreesOfFreedomError) and not space else error
         lists = [
             c.name
             for c in spec.model.component_objects(Constraint)

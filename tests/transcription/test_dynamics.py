@@ -87,6 +87,23 @@ def test_short_pulse_between_samples(mesh):
     assert simulated(m, mesh=mesh) == close(expected)
 
 
+@pytest.mark.parametrize(
+    "is_on", [lambda t: 0.301 <= t / 10 < 0.302, lambda t: abs(t % 8 - 3.015) < 0.005]
+)
+def test_short_pulse_in_a_rule_that_cannot_be_traced(is_on):
+    m = ode(None, {"x": 1.0}, {"k": 0.5})
+
+    @m.Block(m.t)
+    def feed(b, t):
+        b.rate = pyo.Expression(expr=math.cos(t) + (50 if is_on(t) else 0))
+
+    add_balances(m, lambda m, t: [m.feed[t].rate - m.k * m.x[t]], ["x"])
+    expected = integrated(
+        lambda t, x, at: np.cos(t) - x / 2 + 50 * (3.01 < at < 3.02), breaks=[3.01, 3.02]
+    )
+    assert simulated(m) == close(expected)
+
+
 def test_switch_inside_an_expression():
     m = scalar(lambda m, t: -m.k * m.x[t] + pyo.Expr_if(t >= 3 * m.k, 2, 0))
     expected = integrated(lambda t, x, inside: -x / 2 + 2 * (inside > 1.5), breaks=[1.5])

@@ -48,7 +48,6 @@ def test_reaction_in_a_pellet(shape, size, thiele, biot):
 @pytest.mark.parametrize(
     ("shape", "size", "biot"), [(0, 50.0, 2.0), (1, 1.0, 8.0), (2, 1e-5, np.inf)]
 )
-@pytest.mark.slow
 def test_cooling_of_a_body(shape, size, biot):
     m = body(size, end=1)
 
@@ -80,7 +79,7 @@ def test_danckwerts_conditions_at_either_end(peclet, inlet, outlet):
     assert solved(m, [m.u[outlet]]) == close([dispersed_outlet(peclet, 2.0)])
 
 
-def test_heat_equation_with_a_flux_that_fades():
+def test_heat_equation_with_a_flux_that_fades(mesh):
     """The problem that Pyomo.DAE's manual takes for its example of a PDE."""
     m = body(points=[0.25], end=2)
     m.pde = pyo.Constraint(
@@ -96,7 +95,7 @@ def test_heat_equation_with_a_flux_that_fades():
     m.left = pyo.Constraint(m.t, rule=lambda m, t: m.u[0, t] == 0)
     m.right = pyo.Constraint(m.t, rule=lambda m, t: math.pi * pyo.exp(-t) + m.ux[1, t] == 0)
     times = np.array([0, 0.5, 2])
-    found = solved(m, [m.u[0.25, :], m.ux[0, :]], times=times)
+    found = solved(m, [m.u[0.25, :], m.ux[0, :]], times=times, mesh=mesh)
     assert found == close(np.outer(np.exp(-times), [math.sin(math.pi / 4), math.pi]))
 
 
@@ -165,7 +164,6 @@ def test_diffusion_written_with_a_flux_and_fixed_values():
     assert solved(m, [m.u[1, :]], times=TIMES) == close(cooling(0, np.inf, TIMES)[:, :1])
 
 
-@pytest.mark.slow
 def test_start_from_a_steady_profile_and_an_input_on_the_wall():
     m = body(end=1)
     m.balance = pyo.Constraint(m.x, m.t, rule=lambda m, x, t: m.ut[x, t] == m.k * m.uxx[x, t])

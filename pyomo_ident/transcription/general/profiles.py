@@ -50,6 +50,28 @@ class Places:
         return count + (time is not None and self.timeline.locate(member)[1] == time.first())
 
 
+class LinearRelation(NamedTuple):
+    """The equation own * members[0] + sum(weight * (member - members[1])) = constant.
+
+    The sum runs over the members after the second. A tape has this as its source.
+    """
+
+    what: str
+    members: list[Any]
+    own: float
+    weights: list[float]
+    constant: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return f"the {self.what} {self.members[0].name}"
+
+    def equation(self, members: list[Any]) -> Any:
+        """Return it as Pyomo's relation between these members."""
+        terms = (w * (each - members[1]) for w, each in zip(self.weights, members[2:], strict=True))
+        return sum(terms, self.own * members[0]) == self.constant
+
+
 class Profile(NamedTuple):
     """The new members of a Var that is fixed at all the user's points of space.
 
@@ -74,7 +96,12 @@ class Profile(NamedTuple):
         for member, source in pairs:
             unknown, given = resolve(member), member.value if source is None else resolve(source)
             if isinstance(unknown, Symbol) and unknown.kind == "unknown":
-                tapes.append(Tape.of(given, member).defining(unknown))
+                relation = (
+                    LinearRelation("value of", [member], 1.0, [], member.value)
+                    if source is None
+                    else LinearRelation("value of", [member, member, source], 0.0, [1.0])
+                )
+                tapes.append(Tape.of(given, relation).defining(unknown))
         return tapes
 
 
@@ -130,6 +157,10 @@ def _follows_rule(member: Any) -> bool:
     )
 
 
+def _is_indexed_by_time(source: Any, timeline: Timeline) -> bool:
+    return hasattr(source, "parent_component") and timeline.locate(source)[1] is not None
+
+
 def without_corner_clashes(equations: list[Tape], places: Places) -> tuple[list[Tape], Matching]:
     """Keep one of the conditions that meet in a corner, and return the rest with their matching.
 
@@ -147,5 +178,5 @@ def without_corner_clashes(equations: list[Tape], places: Places) -> tuple[list[
         is_corner = spread and all(places.walls(each) > 1 for each in spread)
         (corners if is_corner else rest).append(tape)
     matching = Matching(tape.unknowns for tape in rest)
-    corners.sort(key=lambda tape: places.timeline.locate(tape.source)[1] is not None)
+    corners.sort(key=lambda tape: _is_indexed_by_time(tape.source, places.timeline))
     return rest + [tape for tape in corners if matching.admit(tape.unknowns)], matching

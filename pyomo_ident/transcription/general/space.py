@@ -25,6 +25,7 @@ from pyomo_ident.transcription.axis import Axis, as_tuple, derivative_variables,
 from pyomo_ident.transcription.extension import extend
 from pyomo_ident.transcription.general.grids import Grid
 from pyomo_ident.transcription.general.profiles import (
+    LinearRelation,
     Places,
     presumed_values,
     without_corner_clashes,
@@ -52,17 +53,6 @@ class _Line(NamedTuple):
     def ends(self) -> range:
         """The places of the nodes that are no points of collocation."""
         return range(0, len(self.values) if self.grid.gauss else 1, len(self.grid.shares) - 1)
-
-
-class _Named(NamedTuple):
-    """An equation's source. Pyomo is slow to give names, and few are ever shown."""
-
-    what: str
-    member: Any
-
-    @property
-    def name(self) -> str:
-        return f"the {self.what} {self.member.name}"
 
 
 class Space:
@@ -187,13 +177,14 @@ class Space:
         weights = (row if order == 1 else row @ grid.slopes) / grid.lengths[element] ** order
         members = [line.derivatives[order][place], *line.element(element)]
         leaves = [self._resolve(member) for member in members]
-        return slope_residual(_Named("slope", members[0]), (-weights[1:]).tolist(), leaves, members)
+        source = LinearRelation("slope", members, 1.0, (-weights[1:]).tolist())
+        return slope_residual(source, source.weights, leaves, members)
 
     def _balance(self, members: list[Any], weights: np.ndarray) -> Tape:
         """Return the equation sum(weight * member) = 0, for weights that add up to zero."""
         leaves = [0.0, *map(self._resolve, members)]
-        source = _Named("join at", members[0])
-        return slope_residual(source, weights[1:].tolist(), leaves, [None, *members])
+        source = LinearRelation("join at", [members[0], *members], 0.0, weights[1:].tolist())
+        return slope_residual(source, source.weights, leaves, [None, *members])
 
     def _joins(self, line: _Line, matching: Matching) -> list[Tape]:
         """Return the joins, where the model leaves the values at the elements' ends to them.

@@ -55,6 +55,8 @@ class Tracer:
         self._require_plain_structure()
         forget_discretisation(timeline.model, timeline.time)
         self.compared = {time for series in self.series.values() for time in series.steps}
+        self.has_failed = False
+        """Whether tracing broke off, so that `compared` may lack some times."""
         self.members: dict[Family, Any] = {}
         """Each family of unknowns, by its member at the probe."""
 
@@ -104,7 +106,10 @@ class Tracer:
 
     def trace(self, time: float) -> Regime:
         """Return the model as it stands at `time`, and note the times its rules compare with."""
-        return self._traced(time, self._resolver(time, self._probe))
+        self.has_failed = True
+        regime = self._traced(time, self._resolver(time, self._probe))
+        self.has_failed = False
+        return regime
 
     def _traced(self, time: float, resolve: Resolver) -> Regime:
         timeline, reading = self.timeline, Reading(time, self._probe, self.compared)
