@@ -76,7 +76,9 @@ def test_every_function_of_a_problem_fit_or_sensitivity_has_a_table():
     subjects = {"problem", "fit", "fits", "sensitivity", "problem_or_fit"}
     functions = {n: each for n in pi.__all__ if inspect.isfunction(each := getattr(pi, n))}
     verbs = {
-        n for n, f in functions.items() if next(iter(inspect.signature(f).parameters)) in subjects
+        n
+        for n, f in functions.items()
+        if next(iter(inspect.signature(f).parameters), "") in subjects
     }
     # `pyomo-ident check` and [prediction_bands] stand for the first two; the rest are parts.
     others = {"check", "simulate", "selection_model", "subset_value"}
