@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from ident_solvers.external import calls_out, self_contained
-from ident_solvers.native.expressions import CompiledFunctions, seconds_to_optimise
+from ident_solvers.native.expressions import CompiledFunctions, seconds_to_compile
 
 Indices = tuple[np.ndarray, np.ndarray]
 
@@ -38,7 +38,7 @@ class _Batch:
         self._mapped: dict[int, ca.Function] = {}
         self._compiled: CompiledFunctions | None = None
         self._seconds_until_compiled = (
-            math.inf if calls_out(self.function) else seconds_to_optimise([self.function])
+            math.inf if calls_out(self.function) else seconds_to_compile(self.function)
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -163,6 +163,12 @@ class SparseFunction:
     def jacobian_entries(self, v: np.ndarray) -> np.ndarray:
         entries = [term.kernel.jacobian(v[term.columns], term.data) for term in self.terms]
         return _flat([self.linear.data, *entries])
+
+    def weighted_gradient(self, v: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return ``jacobian(v).T @ weights``, without assembling the matrix."""
+        rows, columns = self.jacobian_indices
+        total = np.bincount(columns, self.jacobian_entries(v) * weights[rows], self.shape[1])
+        return total.astype(float, copy=False)
 
     def jacobian(self, v: np.ndarray) -> sparse.csc_array:
         return self.jacobian_pattern.matrix(self.jacobian_entries(v), self.shape)

@@ -22,9 +22,8 @@ UNARY += " asinh acosh atanh log10 logic_not erfinv"
 BINARY = "power fmod hypot atan2 fmin fmax copysign lt le eq ne logic_and logic_or"
 
 
-@pytest.mark.parametrize("optimise", [False, True])
 @pytest.mark.parametrize("known", [False, True])
-def test_every_operation_matches_casadi_to_the_last_bit(optimise, known):
+def test_every_operation_matches_casadi_to_the_last_bit(known):
     a, b = ca.SX.sym("a"), ca.SX.sym("b")
     results = [getattr(ca, name)(a) for name in UNARY.split()[: -1 if known else None]]
     results += [getattr(ca, name)(a, b) for name in BINARY.split()]
@@ -41,7 +40,7 @@ def test_every_operation_matches_casadi_to_the_last_bit(optimise, known):
         ca.if_else(a, b, 2),
     ]
     function = ca.Function("all", [a, b], [ca.vertcat(*results)])
-    compiled = CompiledFunctions([function], shared=1, optimise=optimise)
+    compiled = CompiledFunctions([function], shared=1)
     firsts = np.append(np.random.default_rng(0).normal(size=20), [0, 1, np.inf, np.nan])
     for second in np.array([[0.3], [0], [-2], [1], [np.nan]]):
         found = np.empty((len(firsts), len(results)))
@@ -70,7 +69,7 @@ def factorise_and_solve(lu: SparseLu, right: Floats, solution: Floats) -> int:
 
 
 def test_sparse_lu_follows_a_matrix_whose_pivots_vanish():
-    code = machine_code.MachineCode(machine_code.compiled(translated([factorise_and_solve]), 0))
+    code = machine_code.MachineCode(machine_code.compiled(translated([factorise_and_solve]), False))
     signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3)
     run, rng, n = signature(code.address("factorise_and_solve")), np.random.default_rng(0), 30
     shifts = sum(np.roll(np.eye(n), shift, axis=1) for shift in (0, 1, 7))

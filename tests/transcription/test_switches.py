@@ -135,6 +135,8 @@ def test_nlp_has_the_sweeps_solution_and_derivatives(kind, mesh):
     assert np.abs(state.system.equations(state.vector)).max() < 1e-8
     assert whole.predictions == pytest.approx(state.predictions, abs=1e-12)
     assert whole.derivatives == pytest.approx(state.derivatives, abs=1e-8)
+    weights = np.cos(np.arange(len(state.best)))
+    assert state.multipliers(weights) == pytest.approx(whole.multipliers(weights), abs=1e-8)
     moved = differences(lambda *p: state.moved(np.array(p)).predictions, state.values)
     assert state.derivatives == pytest.approx(moved, abs=2e-5)
 

@@ -98,10 +98,14 @@ class Collocation:
             terms.append(Term(stencil.algebra, *self.at_stages(instants), own))
         if moving.any():
             terms += self._moving_terms(np.flatnonzero(moving), at_begin, at_end)
-        divisors = np.ones(len(moving))
-        divisors[plain] = self._lengths[plain]
-        slopes, doses = self._slopes(divisors, shape)
+        slopes, doses = self._slopes(self.divisors, shape)
         return SparseFunction(shape, [*terms, doses], slopes)
+
+    @cached_property
+    def divisors(self) -> np.ndarray:
+        """What each element's differential equations are divided by, beside the sweep's."""
+        fixed = np.maximum(*self._moving_ends()) < 0
+        return np.where(fixed & (self._lengths > 0), self._lengths, 1.0)
 
     def _moving_ends(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the event at each element's beginning and at its end, or -1."""

@@ -64,6 +64,13 @@ class Start:
         guesses = np.array([self.assembly.first_guess(values) for values in population])
         return solve_many(self.assembly, population, guesses).reshape(count, sheet.size)
 
+    def multipliers(
+        self, values: np.ndarray, unknowns: np.ndarray, gradients: np.ndarray
+    ) -> np.ndarray:
+        """Return those of the initial equations, for a function with these gradients in `unknowns`."""
+        state = State(self.assembly.system, values, unknowns.ravel(), self._copies.slots)
+        return -state.factors.solve_transposed(gradients.ravel())
+
     def derivatives(self, values: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
         """Return those of `unknowns` in each experiment's own parameters."""
         _, slots, inputs = self._copies

@@ -194,6 +194,26 @@ class SweptState(State):
             )
         return found
 
+    def multipliers(self, gradient: np.ndarray) -> np.ndarray:
+        own, solution, initial = self.mesh.experiments, self.solution, self._initial
+        nx, statics = own.dae.state_count, own.stencil.static_count
+        in_outputs = self.system.outputs.weighted_gradient(self.vector, gradient)[
+            len(self.values) :
+        ]
+        in_initial, in_stages, _ = np.split(
+            in_outputs, [initial.size, initial.size + solution.stages.size]
+        )
+        found = solution.adjoints(in_stages)
+        if found.singular:
+            raise SolveError("The model has no derivatives at these values: it is singular.")
+        in_initial = in_initial.reshape(initial.shape)
+        in_initial[:, :nx] += found.of_start[:, :nx]
+        in_initial[:, nx : nx + statics] += found.of_start[:, own.dae.size :][:, :statics]
+        found.multipliers[..., :nx] *= self._layout.divisors[:, None, None]
+        of_initial = own.start.multipliers(self.values, initial, in_initial)
+        of_events = found.of_events[solution.crossing_rates != 0]
+        return np.concatenate([of_initial, found.multipliers.ravel(), of_events])
+
     def _not_differentiable(self, initial: np.ndarray, experiment: int) -> str:
         own, mesh = self.mesh.experiments, self.solution.mesh
         if not np.isfinite(initial[experiment]).all():

@@ -80,26 +80,25 @@ _TEMPLATES = {
     for code, name in _CALLS.items()
 }
 
-_SECONDS_TO_START, _SECONDS_PER_INSTRUCTION = 5e-3, 4e-5
+_SECONDS_TO_START, _SECONDS_PER_INSTRUCTION = 6e-3, 2e-5
 
 
-def seconds_to_optimise(functions: Sequence[ca.Function]) -> float:
+def seconds_to_compile(function: ca.Function) -> float:
     """Estimate what `CompiledFunctions` takes. Once that much was spent without it, it pays."""
-    return _SECONDS_TO_START + _SECONDS_PER_INSTRUCTION * sum(f.n_instructions() for f in functions)
+    return _SECONDS_TO_START + _SECONDS_PER_INSTRUCTION * int(function.n_instructions())
 
 
 class CompiledFunctions:
     """Functions of up to three arguments and one result, at `addresses` while this object lives.
 
-    A function that calls outside CasADi is evaluated by CasADi, behind the same signature.
+    A function that calls outside CasADi is evaluated by CasADi, behind the same signature. The
+    code is not optimised: that takes three times as long, and gains nothing on straight lines.
     """
 
-    def __init__(
-        self, functions: Sequence[ca.Function], shared: int | None = None, optimise: bool = True
-    ) -> None:
+    def __init__(self, functions: Sequence[ca.Function], shared: int | None = None) -> None:
         sources = [_source(each, f"f{number}", shared) for number, each in enumerate(functions)]
         module = "\n".join([*_DECLARATIONS, *filter(None, sources)])
-        self._code = MachineCode(compiled(module, int(optimise)))
+        self._code = MachineCode(compiled(module, optimise=False))
         self._errors: list[BaseException] = []
         self.functions = [
             SIGNATURE(self._code.address(f"f{number}") if source else self._callback(each, shared))

@@ -32,16 +32,12 @@ class MachineCode:
         return int(self._engine.get_function_address(name))
 
 
-def compiled(source: str, effort: int) -> bytes:
-    """Return the object file of a module.
-
-    An `effort` of 0 is the quickest to compile, 1 allocates registers well, and 2 also runs
-    the passes that loops need.
-    """
-    target, context = _target(effort), llvm.create_context()
+def compiled(source: str, optimise: bool) -> bytes:
+    """Return the object file of a module."""
+    target, context = _target(int(optimise)), llvm.create_context()
     module = llvm.parse_assembly(source, context)
     module.triple, module.data_layout = target.triple, str(target.target_data)
-    if effort > 1:
+    if optimise:
         tuning = llvm.create_pipeline_tuning_options(speed_level=1)
         tuning.loop_unrolling = tuning.loop_vectorization = False
         builder = llvm.create_pass_builder(target, tuning)

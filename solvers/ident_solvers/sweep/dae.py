@@ -4,7 +4,7 @@ import ctypes
 import heapq
 from collections.abc import Callable
 from functools import cache, cached_property
-from inspect import getsource
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -12,22 +12,13 @@ import numpy as np
 
 from ident_solvers.external import self_contained
 from ident_solvers.native import machine_code, records, routines
-from ident_solvers.native.expressions import CompiledFunctions, seconds_to_optimise
+from ident_solvers.native.expressions import CompiledFunctions
 from ident_solvers.radau import differentiation_matrix, radau_points
-from ident_solvers.sweep import element, events, sparse_lu, stepping, structures, tangents
+from ident_solvers.sweep import adjoint, element, events, sparse_lu, stepping, structures, tangents
 from ident_solvers.sweep.structures import Equations, Jacobian
 
-_SOURCES = (
-    machine_code,
-    records,
-    routines,
-    element,
-    events,
-    sparse_lu,
-    stepping,
-    structures,
-    tangents,
-)
+_TRANSLATOR = machine_code, records, routines
+_ROUTINES = adjoint, element, events, sparse_lu, stepping, structures, tangents
 
 
 class Routines(NamedTuple):
@@ -35,18 +26,22 @@ class Routines(NamedTuple):
 
     advance: Callable[[int, int], int]
     differentiate: Callable[[int, int, int], int]
+    back_substitute: Callable[[int, int, int], int]
     code: machine_code.MachineCode
 
 
 @cache
 def compiled_routines() -> Routines:
-    entries: list[Callable[..., int]] = [stepping.advance, tangents.differentiate]
-    key = "".join(map(getsource, _SOURCES)).encode()
-    built = machine_code.cached(key, lambda: machine_code.compiled(routines.translated(entries), 2))
+    entries: list[Any] = [stepping.advance, tangents.differentiate, adjoint.back_substitute]
+    key = b"".join(Path(str(each.__file__)).read_bytes() for each in (*_TRANSLATOR, *_ROUTINES))
+    built = machine_code.cached(
+        key, lambda: machine_code.compiled(routines.translated(entries), True)
+    )
     code, whole, pointer = machine_code.MachineCode(built), ctypes.c_int64, ctypes.c_void_p
     return Routines(
         ctypes.CFUNCTYPE(whole, pointer, whole)(code.address("advance")),
         ctypes.CFUNCTYPE(whole, pointer, pointer, whole)(code.address("differentiate")),
+        ctypes.CFUNCTYPE(whole, pointer, pointer, whole)(code.address("back_substitute")),
         code,
     )
 
@@ -90,14 +85,13 @@ class Compiled(NamedTuple):
 
     equations: Equations
     functions: CompiledFunctions
-    optimised: bool
 
 
 class Dae:
     """The equations x' = f, 0 = g, in variables y = (x, z), collocated at `points` Radau points.
 
-    Its functions are first compiled hastily, and again with care once they have run for as long
-    as that takes. A copy in another process compiles them for itself.
+    Its functions are compiled when they are first needed, in milliseconds. A copy in another
+    process compiles them for that process's own processor.
 
     Parameters
     ----------
@@ -140,22 +134,14 @@ class Dae:
         ]
         self._patterns = [np.array(each.sparsity().get_triplet(), int) for each in results]
         self._patterns[2][1] += self.size
-        self._seconds_until_optimised = seconds_to_optimise(self._functions)
-        self._compiled: Compiled | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_compiled": None}
+        return {name: each for name, each in vars(self).items() if name != "compiled"}
 
-    def ran_for(self, seconds: float) -> None:
-        # Optimising saves about a third of a sweep's time.
-        self._seconds_until_optimised -= seconds / 3
-
+    @cached_property
     def compiled(self) -> Compiled:
-        current, due = self._compiled, self._seconds_until_optimised < 0
-        if current is None or (due and not current.optimised):
-            functions = CompiledFunctions(self._functions, shared=2, optimise=due)
-            current = self._compiled = Compiled(self._equations(functions), functions, due)
-        return current
+        functions = CompiledFunctions(self._functions, shared=2)
+        return Compiled(self._equations(functions), functions)
 
     def _equations(self, functions: CompiledFunctions) -> Equations:
         def jacobian(number: int) -> Jacobian:

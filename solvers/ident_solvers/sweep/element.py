@@ -31,6 +31,11 @@ def copy(source: Floats, target: Floats, count: int) -> None:
         target[i] = source[i]
 
 
+def load_data(w: Workspace) -> None:
+    e = w.equations
+    copy(w.intervals.data[w.interval * e.data_count :], w.shared[e.constant_count :], e.data_count)
+
+
 def time_at(w: Workspace, offset: float) -> float:
     return w.intervals.origins[w.interval] + w.intervals.rates[w.interval] * offset
 

@@ -10,10 +10,17 @@ import numpy as np
 from ident_solvers import deadline
 from ident_solvers.native.records import LANES
 from ident_solvers.sweep import structures
-from ident_solvers.sweep.dae import Compiled, Dae, compiled_routines
+from ident_solvers.sweep.dae import Dae, compiled_routines
 from ident_solvers.sweep.events import SAMPLES
 from ident_solvers.sweep.sparse_lu import SparseLu
-from ident_solvers.sweep.structures import Elements, Jacobian, Tangents, Trajectories, Workspace
+from ident_solvers.sweep.structures import (
+    Adjoints,
+    Elements,
+    Jacobian,
+    Tangents,
+    Trajectories,
+    Workspace,
+)
 
 NEWTON_TOLERANCE = 1e-12
 _PAUSE = 0.02  # Seconds between returns to Python, where a time limit or Ctrl-C can act.
@@ -122,21 +129,39 @@ class Solution:
         padded[..., :directions] = seeds
         places = np.full(len(self.ends), -1)
         places[readings] = np.arange(len(readings))
-        compiled = dae.compiled()
         tangents = Tangents(
             bundles=bundles,
             seeds=padded.reshape(count, given, bundles, LANES).swapaxes(1, 2),
             current=np.zeros((bundles * (dae.size + dae.constant_count + 1), LANES)),
             right=np.empty((stage_count, LANES)),
             solution=np.empty((stage_count, LANES)),
-            other_entries=np.empty(dae.points * compiled.equations.in_others.count),
+            other_entries=np.empty(dae.points * dae.compiled.equations.in_others.count),
             output_count=output_count,
             outputs=Jacobian(count=len(pattern[0]), rows=pattern[0], columns=pattern[1]),
             readings=places,
             output_entries=entries,
             results=np.zeros((len(readings), output_count, bundles * LANES)),
         )
-        work = _workspace(dae, compiled, self.intervals)
+        work, differentiate = self._reloaded(), compiled_routines().differentiate
+        _run(dae, lambda budget: differentiate(work.address, tangents.address, budget))
+        return tangents.results[..., :directions]
+
+    def adjoints(self, gradients: np.ndarray) -> Adjoints:
+        """Return the multipliers for a function with these gradients in `stages`."""
+        dae = self.dae
+        adjoints = Adjoints(
+            gradients=gradients.copy(),
+            multipliers=np.zeros(self.stages.shape),
+            of_events=np.zeros(len(self.stages)),
+            of_start=np.zeros((len(self.reached), dae.size + dae.constant_count)),
+            other_entries=np.empty(dae.points * dae.compiled.equations.in_others.count),
+        )
+        work, back_substitute = self._reloaded(), compiled_routines().back_substitute
+        _run(dae, lambda budget: back_substitute(work.address, adjoints.address, budget))
+        return adjoints
+
+    def _reloaded(self) -> Workspace:
+        work = _workspace(self.dae, self.intervals)
         sizes = np.where(self.reached > 0, self.reached, self.accuracy.sizes)
         work.trajectories = _trajectories(self.problems, sizes=sizes)
         work.elements = Elements(
@@ -145,9 +170,7 @@ class Solution:
             modes=self.modes,
             stages=self.stages,
         )
-        differentiate = compiled_routines().differentiate
-        _run(dae, compiled, lambda budget: differentiate(work.address, tangents.address, budget))
-        return tangents.results[..., :directions]
+        return work
 
 
 def sweep(
@@ -170,8 +193,8 @@ def sweep(
     keep
         Whether to keep the elements, without which there are no derivatives.
     """
-    count, compiled = len(problems.starts), dae.compiled()
-    work = _workspace(dae, compiled, intervals)
+    count = len(problems.starts)
+    work = _workspace(dae, intervals)
     work.keeps_elements, work.obeys_guide = keep, obey
     # An event is found as a root, which loosely solved elements would blur.
     work.newton_tolerance = NEWTON_TOLERANCE if dae.switch_count else newton_tolerance
@@ -199,7 +222,7 @@ def sweep(
             _make_room(dae, kept, 2 * kept.capacity, work.element)
         return advance(work.address, budget)
 
-    _run(dae, compiled, proceed)
+    _run(dae, proceed)
     used = slice(work.element)
     return Solution(
         dae,
@@ -212,15 +235,14 @@ def sweep(
     )
 
 
-def _run(dae: Dae, compiled: Compiled, proceed: Callable[[int], int]) -> None:
+def _run(dae: Dae, proceed: Callable[[int], int]) -> None:
     budget, left = 1 + 2_000_000 // dae.stage_matrix.capacity, 1
     while left:
         deadline.check()
         began = time.perf_counter()
         left = proceed(budget)
         seconds = time.perf_counter() - began
-        dae.ran_for(seconds)
-        compiled.functions.raise_pending()
+        dae.compiled.functions.raise_pending()
         budget = min(1 + int(budget * min(_PAUSE / (seconds + 1e-6), 4)), 100_000)
 
 
@@ -240,9 +262,9 @@ def _make_room(dae: Dae, elements: Elements, capacity: int, used: int) -> None:
     elements.capacity = capacity
 
 
-def _workspace(dae: Dae, compiled: Compiled, intervals: Intervals) -> Workspace:
+def _workspace(dae: Dae, intervals: Intervals) -> Workspace:
     """Return fresh working memory, so that sweeps in several threads share none."""
-    equations, matrix = compiled.equations, dae.stage_matrix
+    equations, matrix = dae.compiled.equations, dae.stage_matrix
     n, switches, count = dae.size, dae.switch_count, dae.size * dae.points
     lu = SparseLu(
         size=count,

@@ -139,3 +139,15 @@ def solve(lu: SparseLu, right: Any, solution: Any) -> None:
         for q in range(edges[2 * k + 1], edges[2 * k + 2]):
             total = total - factors[q] * solution[columns[q]]
         solution[lu.pivots[k]] = total
+
+
+def solve_transposed(lu: SparseLu, right: Floats, solution: Floats) -> None:
+    """Solve with the matrix's transpose. This overwrites `right`."""
+    factors, columns, edges = lu.factors, lu.factor_columns, lu.edges
+    for k in range(lu.size):
+        for q in range(edges[2 * k + 1], edges[2 * k + 2]):
+            right[columns[q]] -= factors[q] * right[lu.pivots[k]]
+    for k in range(lu.size - 1, -1, -1):
+        found = solution[lu.order[k]] = right[lu.pivots[k]] * lu.inverse_pivots[k]
+        for q in range(edges[2 * k], edges[2 * k + 1]):
+            right[columns[q]] -= factors[q] * found

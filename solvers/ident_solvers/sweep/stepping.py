@@ -11,6 +11,7 @@ from ident_solvers.sweep.element import (
     allow_for_round_off,
     copy,
     element_error,
+    load_data,
     set_weights,
     solve_element,
     time_at,
@@ -69,7 +70,7 @@ def _begin_trajectory(w: Workspace) -> int:
     for i in range(n):
         w.sizes[i] = abs(w.start[i]) if w.start[i] != 0 else own.sizes[w.trajectory * n + i]
         w.growth[i] = own.reached[w.trajectory * n + i] = 0.0
-    _load_data(w)
+    load_data(w)
     guess_modes(w)
     outcome = _begin_interval(w)
     for i in range(n):
@@ -96,15 +97,10 @@ def _end_trajectory(w: Workspace, outcome: int) -> None:
     w.elements.edges[w.trajectory] = w.element
 
 
-def _load_data(w: Workspace) -> None:
-    e = w.equations
-    copy(w.intervals.data[w.interval * e.data_count :], w.shared[e.constant_count :], e.data_count)
-
-
 def _begin_interval(w: Workspace) -> int:
     e, intervals = w.equations, w.intervals
     w.offset, w.attempts, w.events_at_once = 0.0, 0, 0
-    _load_data(w)
+    load_data(w)
     if not intervals.restarts[w.interval]:
         return SOLVED
     row = intervals.jump_rows[w.interval] * e.state_count

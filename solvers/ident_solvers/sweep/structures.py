@@ -195,3 +195,17 @@ class Tangents(Record):
     output_entries: Floats
     results: Vectors
     """By reading, output and bundle."""
+
+
+class Adjoints(Record):
+    """The multipliers of the equations, for one function of the stages."""
+
+    gradients: Floats
+    """The function's, by element, stage and variable. They are overwritten."""
+    multipliers: Floats
+    of_events: Floats
+    of_start: Floats
+    """For each trajectory, the total derivative in (y at the start, constants)."""
+    of_time: float
+    other_entries: Floats
+    singular: bool

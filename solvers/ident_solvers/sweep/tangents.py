@@ -11,8 +11,8 @@ The jump of the sensitivities at a switch thus needs no formula of its own.
 
 from math import inf, nan
 
-from ident_solvers.native.records import Vectors
-from ident_solvers.sweep.element import copy, factorise_stages, set_times
+from ident_solvers.native.records import Floats, Vectors
+from ident_solvers.sweep.element import copy, factorise_stages, load_data, set_times
 from ident_solvers.sweep.sparse_lu import solve
 from ident_solvers.sweep.structures import SAME_INSTANT, Tangents, Workspace
 
@@ -28,11 +28,6 @@ def differentiate(w: Workspace, d: Tangents, budget: int) -> int:
             _seed(w, d)
         if w.interval != elements.intervals[w.element]:
             w.interval, w.offset, w.crossing = elements.intervals[w.element], 0.0, -1
-            copy(
-                w.intervals.data[w.interval * e.data_count :],
-                w.shared[e.constant_count :],
-                e.data_count,
-            )
             row = w.intervals.jump_rows[w.interval] * e.state_count
             for bundle in range(d.bundles):
                 d.current[bundle * width + width - 1] = 0.0
@@ -47,13 +42,37 @@ def differentiate(w: Workspace, d: Tangents, budget: int) -> int:
     return own.count - w.trajectory
 
 
-def _seed(w: Workspace, d: Tangents) -> None:
+def load_trajectory(w: Workspace) -> None:
     e, own = w.equations, w.trajectories
-    given, width = e.state_count + e.constant_count, e.size + e.constant_count + 1
     w.interval, w.lu.has_pivots = -1, False
     copy(own.constants[w.trajectory * e.constant_count :], w.shared, e.constant_count)
-    for i in range(e.size):
-        w.sizes[i] = own.sizes[w.trajectory * e.size + i]
+    copy(own.sizes[w.trajectory * e.size :], w.sizes, e.size)
+
+
+def load_element(w: Workspace, other_entries: Floats) -> float:
+    """Take up a solved element, evaluate `in_others` there, and return its length."""
+    e, elements = w.equations, w.elements
+    length = elements.ends[w.element] - w.offset
+    load_data(w)
+    copy(elements.stages[w.element * w.lu.size :], w.stages, w.lu.size)
+    copy(elements.modes[w.element * e.switch_count :], w.modes, e.switch_count)
+    set_times(w, length)
+    e.in_others.evaluate(e.points, w.stages, w.times, w.shared, other_entries)
+    return length
+
+
+def start_weight(w: Workspace, stage: int) -> float:
+    """Return sum_j D_kj."""
+    e, weight = w.equations, 0.0
+    for j in range(e.points):
+        weight += e.differentiation[(stage + 1) * e.points + j]
+    return weight
+
+
+def _seed(w: Workspace, d: Tangents) -> None:
+    e = w.equations
+    given, width = e.state_count + e.constant_count, e.size + e.constant_count + 1
+    load_trajectory(w)
     for bundle in range(d.bundles):
         seeds = d.seeds[(w.trajectory * d.bundles + bundle) * given :]
         for i in range(e.state_count):
@@ -65,22 +84,17 @@ def _seed(w: Workspace, d: Tangents) -> None:
 def _through_element(w: Workspace, d: Tangents) -> None:
     """Carry the tangents to the element's end. `w.crossing` says whether its beginning moves."""
     e, elements, n = w.equations, w.elements, w.equations.size
-    length, cause = elements.ends[w.element] - w.offset, elements.causes[w.element]
+    length, cause = load_element(w, d.other_entries), elements.causes[w.element]
     time, last = n + e.constant_count, (e.points - 1) * n
-    copy(elements.stages[w.element * w.lu.size :], w.stages, w.lu.size)
-    copy(elements.modes[w.element * e.switch_count :], w.modes, e.switch_count)
-    set_times(w, length)
     regular = factorise_stages(w, length)
-    e.in_others.evaluate(e.points, w.stages, w.times, w.shared, d.other_entries)
-
     begin_moves, rate = w.crossing >= 0, 0.0
     end_moves = elements.crossing_rates[w.element] != 0 or (begin_moves and cause == SAME_INSTANT)
     if begin_moves or end_moves:
-        _time_derivatives(w, d, length)
+        time_derivatives(w, d.other_entries, length)
     if end_moves and regular:
         solve(w.lu, w.residual, w.step)
         if cause >= 0:
-            rate = _crossing_rate(w, cause)
+            rate = crossing_rate(w, cause)
             end_moves = 0 < abs(rate) < inf
     for bundle in range(d.bundles):
         current = d.current[bundle * (time + 1) :]
@@ -107,9 +121,7 @@ def _through_element(w: Workspace, d: Tangents) -> None:
 def _right_side(w: Workspace, d: Tangents, current: Vectors, length: float) -> None:
     e, others, n = w.equations, w.equations.in_others, w.equations.size
     for k in range(e.points):
-        weight, right = 0.0, d.right[k * n :]
-        for j in range(e.points):
-            weight += e.differentiation[(k + 1) * e.points + j]
+        weight, right = start_weight(w, k), d.right[k * n :]
         for i in range(e.state_count):
             right[i] = weight * current[i]
         for i in range(e.state_count, n):
@@ -121,7 +133,7 @@ def _right_side(w: Workspace, d: Tangents, current: Vectors, length: float) -> N
                 right[others.rows[q]] += entry * current[others.columns[q]]
 
 
-def _time_derivatives(w: Workspace, d: Tangents, length: float) -> None:
+def time_derivatives(w: Workspace, other_entries: Floats, length: float) -> None:
     """Put r_b in `w.residual` and r_a in `w.following`."""
     e, others, n = w.equations, w.equations.in_others, w.equations.size
     e.dynamics(e.points, w.stages, w.times, w.shared, w.residual)
@@ -133,14 +145,12 @@ def _time_derivatives(w: Workspace, d: Tangents, length: float) -> None:
         for q in range(others.count):
             factor = length if others.rows[q] < e.state_count else 1.0
             if factor != 0 and others.columns[q] == n + e.constant_count:
-                entry = (
-                    factor * w.intervals.rates[w.interval] * d.other_entries[k * others.count + q]
-                )
+                entry = factor * w.intervals.rates[w.interval] * other_entries[k * others.count + q]
                 w.residual[k * n + others.rows[q]] += e.abscissae[k + 1] * entry
                 w.following[k * n + others.rows[q]] += (1 - e.abscissae[k + 1]) * entry
 
 
-def _crossing_rate(w: Workspace, j: int) -> float:
+def crossing_rate(w: Workspace, j: int) -> float:
     """Return the derivative of switch j in the element's end, with dY/db in `w.step`."""
     e, slopes, rate = w.equations, w.equations.switch_slopes, 0.0
     last = e.points - 1
