@@ -20,7 +20,7 @@ from ident_solvers.native.expressions import CompiledFunctions, seconds_to_compi
 
 Indices = tuple[np.ndarray, np.ndarray]
 
-_CHUNK = 4096  # Making a CasADi map takes time in proportion to its length, so long ones are cut.
+_CHUNK = 512  # Making a CasADi map takes time in proportion to its length, so long ones are cut.
 _MOST_MAPS = 8
 
 
@@ -167,8 +167,9 @@ class SparseFunction:
     def weighted_gradient(self, v: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return ``jacobian(v).T @ weights``, without assembling the matrix."""
         rows, columns = self.jacobian_indices
-        total = np.bincount(columns, self.jacobian_entries(v) * weights[rows], self.shape[1])
-        return total.astype(float, copy=False)
+        own = weights[rows]  # A row that nothing uses may be undefined.
+        terms = np.where(own != 0, self.jacobian_entries(v), 0.0) * own
+        return np.bincount(columns, terms, self.shape[1]).astype(float, copy=False)
 
     def jacobian(self, v: np.ndarray) -> sparse.csc_array:
         return self.jacobian_pattern.matrix(self.jacobian_entries(v), self.shape)

@@ -8,10 +8,11 @@ import pytest
 from scipy import sparse
 
 import pyomo_ident as pi
+from ident_solvers.least_squares import LinearModel, Step, levenberg_marquardt
 from pyomo_ident.estimation.estimator import Estimator
 from pyomo_ident.estimation.local.nlp import EstimationNlp
 from pyomo_ident.estimation.objective import Objective
-from support.models import ode, series_data
+from support.models import ode, series_data, series_problem
 
 
 @pytest.mark.parametrize("route", ["stencil", "general"])
@@ -47,3 +48,25 @@ def test_derivatives_match_differences(route):
     assert nlp.gradient(x) == pytest.approx(differences(nlp.objective), abs=1e-7)
     assert jacobian(x) == pytest.approx(differences(nlp.constraints), abs=1e-7)
     assert hessian.toarray() == pytest.approx(np.tril(lagrangian), abs=1e-7)
+
+
+@pytest.mark.parametrize("way", ["cyipopt", "casadi"])
+@pytest.mark.parametrize("upper", [None, 0.6])
+def test_ipopt_confirms_a_minimum_without_a_step_and_nothing_else(monkeypatch, way, upper):
+    if way == "cyipopt":
+        pytest.importorskip(way)
+    monkeypatch.setattr("ident_solvers.ipopt.backend", lambda: way)
+    parameters = [pi.Parameter("k1", 0.5, bounds=(0, upper)), pi.Parameter("k2", log=True)]
+    spec = series_problem(parameters=parameters)._spec
+    estimator, objective = Estimator(spec), Objective.of(spec)
+    state = estimator.route.linearise(spec.parameters.start, estimator.tolerance(objective))
+    point = levenberg_marquardt(estimator.point(objective, np.arange(2), state), 1e-8, 50).point
+    solution, values, _ = EstimationNlp(point).solve({})
+    assert (solution.succeeded, solution.iterations) == (True, 0)
+    assert np.array_equal(values, point.values)
+
+    # IPOPT's own verdict counts, even if the least-squares model is mistaken.
+    monkeypatch.setattr(LinearModel, "step", lambda *_: Step(point.x, 0.0, 0.0, 0.0))
+    solution, values, _ = EstimationNlp(point.moved(point.x - 0.002)).solve({})
+    assert solution.iterations > 0
+    assert values == pytest.approx(point.values, rel=1e-4)

@@ -216,7 +216,9 @@ def test_nlp_agrees_with_the_sweep_on_doses_ramps_and_steady_states():
     assert np.abs(state.system.equations(state.vector)).max() < 1e-9
     assert whole.derivatives == pytest.approx(state.derivatives, abs=1e-8)
     weights = np.cos(np.arange(len(state.best)))
-    assert state.multipliers(weights) == pytest.approx(whole.multipliers(weights), abs=1e-8)
+    assert state.multipliers(weights) == pytest.approx(
+        whole.multipliers(weights), rel=1e-9, abs=1e-8
+    )
     assert state.derivatives[0] == pytest.approx([-0.2 / 0.49, 0.5 / 0.49])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ident_solvers.ipopt import NlpSolution, Options, solve_nlp
+from ident_solvers.least_squares import LinearModel
 from ident_solvers.mapped import Pattern
 from pyomo_ident.estimation.local.point import Point
 
@@ -27,6 +28,16 @@ DEFAULT_OPTIONS: Options = {
     "mumps_permuting_scaling": 0,
     "min_refinement_steps": 0,
 }
+
+# For a start that is a minimum already. IPOPT tests its conditions there, and factorises nothing.
+_CONFIRMING: Options = {
+    "max_iter": 0,
+    "hessian_approximation": "limited-memory",
+    "warm_start_bound_push": 1e-12,
+    "warm_start_bound_frac": 1e-12,
+    "warm_start_mult_bound_push": 1e-30,
+}
+_CONFIRMED_WITHIN = 1e-3  # Standard errors. The scaling makes this IPOPT's default tolerance.
 
 _RIDGE = 1e-10  # On the Hessian alone: it keeps tied parameters from drifting on round-off.
 
@@ -51,7 +62,9 @@ class _Evaluation:
     def gradient(self) -> np.ndarray:
         """dJ/dv."""
         objective, rows = self._nlp.point.objective, self._nlp.priors
-        gradient = self.output_jacobian.T @ objective.gradient(self.predictions)
+        system = self._nlp.system
+        weights = system.pick.T @ objective.gradient(self.predictions)
+        gradient = system.outputs.weighted_gradient(self.v, weights)
         targets = objective.prior_weight * objective.prior_targets
         return gradient + 2 * rows.T @ (rows @ self.v - targets)
 
@@ -59,11 +72,16 @@ class _Evaluation:
     def jacobian_entries(self) -> np.ndarray:
         return self._nlp.functions.jacobian_entries(self.v)
 
+    @cached_property
+    def stretched_jacobian(self) -> np.ndarray:
+        """The distinct entries of the constraints' Jacobian in x, before the rows are scaled."""
+        pattern = self._nlp.pattern
+        return pattern.sum(self.jacobian_entries) * self.stretch[pattern.columns]
+
 
 class _Structure(NamedTuple):
-    """Where the derivatives' triplets go. `keys` number the Hessian's entries, in their order."""
+    """Where the Hessian's triplets go. `keys` number its entries, in their order."""
 
-    jacobian: Pattern
     hessian: Pattern
     keys: np.ndarray
 
@@ -72,10 +90,13 @@ class EstimationNlp:
     """Minimise the objective subject to the model's equations, and to some of its limits.
 
     Each variable is divided by its size and each equation by the size of its terms, both at
-    `point`, and the objective by its value there.
+    `point`, and the objective by its value there. If `point` is a minimum already, and IPOPT may
+    `confirm` it, the parameters are measured in standard errors instead.
     """
 
-    def __init__(self, point: Point, limits: np.ndarray | None = None) -> None:
+    def __init__(
+        self, point: Point, limits: np.ndarray | None = None, confirm: bool = True
+    ) -> None:
         self.point, self.system = point, point.state.system
         state, objective, first = point.state, point.objective, len(point.values)
         self._square = square = len(state.unknowns)
@@ -88,6 +109,18 @@ class EstimationNlp:
         self.priors = sparse.hstack([rows, sparse.csr_array((rows.shape[0], square))], "csr")
 
         sizes = point.sizes if state.solved else np.where(point.log, 1.0, np.abs(point.x))
+        expected = np.sum(
+            (1e-4 * objective.slopes(objective.observed) * objective.observed / objective.sigma)
+            ** 2
+        )
+        self._weight = 1 / (max(point.total if np.isfinite(point.total) else 0.0, expected) or 1.0)
+        self._confirming = False
+        if confirm and state.solved and limits is None:
+            variance = 1 / (self._weight * len(point.residuals))
+            self._confirming = LinearModel(point).step(1.0).gain < _CONFIRMED_WITHIN**2 * variance
+        if self._confirming:
+            sizes = np.minimum(sizes, np.sqrt(variance) / np.linalg.norm(point.jacobian, axis=0))
+            self._weight = float(DEFAULT_OPTIONS["tol"]) / (2 * variance * _CONFIRMED_WITHIN)
         self._scale = np.append(
             np.where(sizes, sizes, 1.0), self.system.unknowns.scale(state.unknowns)
         )
@@ -99,26 +132,21 @@ class EstimationNlp:
         open_above = np.where(self._rows < square, 0.0, np.inf)
         self.constraint_bounds = np.zeros(len(self._rows)), open_above
 
-        self._structure = self._find_structure()
-        self._last = _Evaluation(self, self.start)
-        self._row_scale = np.ones(len(self._rows))
-        terms = np.abs(np.nan_to_num(self.jacobian(self.start), posinf=0.0, neginf=0.0))
-        largest = np.zeros(len(self._rows))
-        np.maximum.at(largest, self._structure.jacobian.rows, terms)
-        self._row_scale = 1 / np.where(largest > 0, largest, 1.0)
-        expected = np.sum(
-            (1e-4 * objective.slopes(objective.observed) * objective.observed / objective.sigma)
-            ** 2
-        )
-        self._weight = 1 / (max(point.total if np.isfinite(point.total) else 0.0, expected) or 1.0)
-
-    def _find_structure(self) -> _Structure:
-        system, width = self.system, len(self._columns)
         self._column_of = _inverse(self._columns, self.functions.shape[1])
-        rows, columns = self.functions.jacobian_indices
-        row_of = _inverse(self._rows, self.functions.shape[0])
-        jacobian = Pattern(row_of[rows], self._column_of[columns])
+        row_of, triplets = (
+            _inverse(self._rows, self.functions.shape[0]),
+            self.functions.jacobian_indices,
+        )
+        self.pattern = Pattern(row_of[triplets[0]], self._column_of[triplets[1]])
+        self._last = _Evaluation(self, self.start)
+        terms = np.abs(self._last.stretched_jacobian)
+        largest = np.zeros(len(self._rows))
+        np.maximum.at(largest, self.pattern.rows, np.where(terms < np.inf, terms, 0.0))
+        self._row_scale = 1 / np.where(largest > 0, largest, 1.0)
 
+    @cached_property
+    def _structure(self) -> _Structure:
+        system, width = self.system, len(self._columns)
         indices = system.outputs.jacobian_indices
         outputs = sparse.csr_array((np.ones(len(indices[0])), indices), system.outputs.shape)
         whitened = abs(self.point.objective.whitening) @ abs(system.pick) @ outputs
@@ -129,9 +157,7 @@ class EstimationNlp:
         below, above = (self._column_of[np.concatenate(pair)] for pair in parts)
         hessian = Pattern(np.r_[below, diagonal, squares.row], np.r_[above, diagonal, squares.col])
         self._square_count = squares.nnz
-        return _Structure(
-            jacobian, hessian, hessian.columns.astype(np.int64) * width + hessian.rows
-        )
+        return _Structure(hessian, hessian.columns.astype(np.int64) * width + hessian.rows)
 
     def unscaled(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return v, and the derivative of each variable's entry of v in its entry of x."""
@@ -159,14 +185,14 @@ class EstimationNlp:
         return self.functions(self._at(x).v)[self._rows] * self._row_scale
 
     def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._structure.jacobian.rows, self._structure.jacobian.columns
+        return self.pattern.rows, self.pattern.columns
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        at, pattern = self._at(x), self._structure.jacobian
-        scale = self._row_scale[pattern.rows] * at.stretch[pattern.columns]
-        return pattern.sum(at.jacobian_entries) * scale
+        return self._at(x).stretched_jacobian * self._row_scale[self.pattern.rows]
 
     def hessianstructure(self) -> tuple[np.ndarray, np.ndarray]:
+        if self._confirming:
+            return np.empty(0, int), np.empty(0, int)
         return self._structure.hessian.rows, self._structure.hessian.columns
 
     def hessian(self, x: np.ndarray, multipliers: np.ndarray, weight: float) -> np.ndarray:
@@ -210,10 +236,24 @@ class EstimationNlp:
         if state.solved:  # The adjoint makes IPOPT's first Hessian the true one.
             adjoint = state.multipliers(self.point.objective.gradient(state.predictions))
             multipliers[: self._square] = self._weight * adjoint / self._row_scale[: self._square]
+        if self._confirming:
+            solution = self._confirmed(options, multipliers)
+            if solution.succeeded:
+                return solution, state.values, state.unknowns
+            return EstimationNlp(self.point, confirm=False).solve(options)
         final = {"tol": 1e-8} if len(self._rows) > self._square else {}  # They cannot keep limits.
         solution = solve_nlp(self, self.start, {**DEFAULT_OPTIONS, **final, **options}, multipliers)
         entries, count = solution.x * self._scale, len(self.point.free)
         return solution, self.point.values_at(entries[:count]), entries[count:]
+
+    def _confirmed(self, options: Options, multipliers: np.ndarray) -> NlpSolution:
+        point, count = self.point, len(self.point.free)
+        slopes = 2 * self._weight * (point.residuals @ point.jacobian) * self._scale[:count]
+        ahead = np.where(slopes > 0, *(bound[:count] for bound in self.bounds))
+        held = np.abs(ahead - self.start[:count]) < _CONFIRMED_WITHIN
+        of_bounds = np.append(-slopes * held, np.zeros(self._square))
+        settings = {**DEFAULT_OPTIONS, **options, **_CONFIRMING}
+        return solve_nlp(self, self.start, settings, multipliers, of_bounds)
 
 
 def _inverse(chosen: np.ndarray, size: int) -> np.ndarray:

@@ -67,7 +67,7 @@ class Start:
     def multipliers(
         self, values: np.ndarray, unknowns: np.ndarray, gradients: np.ndarray
     ) -> np.ndarray:
-        """Return those of the initial equations, for a function with these gradients in `unknowns`."""
+        """Return the equations' multipliers, for a function with these gradients in `unknowns`."""
         state = State(self.assembly.system, values, unknowns.ravel(), self._copies.slots)
         return -state.factors.solve_transposed(gradients.ravel())
 
