@@ -39,6 +39,20 @@ class Estimator:
         """Solve the model at `values`, with the mesh checked. Raises `SolveError` on failure."""
         return self.route.solve(values, self.tolerance(objective, near), near)
 
+    @property
+    def is_swept(self) -> bool:
+        """Whether every solve adapts its own mesh, so that only a final answer needs a check."""
+        return self.route.name == "stencil" and self.route.refines
+
+    def linearise(
+        self, objective: Objective, values: np.ndarray, near: State | None, looseness: float = 1.0
+    ) -> State:
+        """Solve the model for a step on the way, with the mesh checked only if it is a new one."""
+        tolerance = looseness * self.tolerance(objective, near)
+        if self.is_swept or (near is not None and self.route.name != "stencil"):
+            return self.route.linearise(values, tolerance, near)  # type: ignore[arg-type]
+        return self.route.solve(values, tolerance, near)
+
     def totals(
         self, objective: Objective, population: np.ndarray, near: State | None = None
     ) -> np.ndarray:

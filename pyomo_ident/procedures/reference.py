@@ -43,7 +43,8 @@ def fit_anchor(estimator: Estimator, objective: Objective, subset: Subset, start
     point = estimator.point(objective, np.array(subset, dtype=int), start)
     with suppress(SolveError):
         reached = anchored_fit(point, _steps(subset))
-        return estimator.solve(objective, reached.values, reached.state)
+        solve = estimator.linearise if estimator.is_swept else estimator.solve
+        return solve(objective, reached.values, reached.state)
     return start
 
 
@@ -54,7 +55,9 @@ def fit_reference(
     free = np.array(subset, dtype=int)
     if start is not None:
         with suppress(SolveError):
-            effort = Effort("lm", gain=_GAIN, iterations=_steps(subset), recover=False)
+            effort = Effort(
+                "lm", _GAIN, _steps(subset), check=not estimator.is_swept, recover=False
+            )
             return minimise_reweighted(estimator, objective, start.values, free, start, effort)
     return minimise_reweighted(estimator, objective, estimator.space.start, free)
 

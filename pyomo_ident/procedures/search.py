@@ -29,10 +29,7 @@ from pyomo_ident.progress import Bar
 from pyomo_ident.transcription.system import State
 
 GAIN = 1e-3  # Estimates to within 3% of a standard error are enough to compare subsets.
-# Falling back on other methods is quick only where there is no mesh.
-_FIRST_STEPS = Effort("lm", gain=GAIN, iterations=10, recover=False)
-_FURTHER_STEPS = replace(_FIRST_STEPS, iterations=50)
-_WITHOUT_MESH = Effort("warm", gain=GAIN)
+_FIRST_STEPS, _FURTHER_STEPS = 10, 50
 _STATES_HELD = 6  # Each holds the factors of a large matrix.
 
 
@@ -192,7 +189,6 @@ class Search:
         trial.stage = "reduction" if zeroed else "selection"
         try:
             start = self._best_start(starts, near)
-            near = self.estimator.solve(self.objective, start, near)
             minimum = self._descend(start, free, near, np.inf if zeroed else base.total)
             trial.fault = self.judge(minimum, needed)
             trial.values, trial.total = minimum.values, minimum.total
@@ -207,12 +203,16 @@ class Search:
     def _descend(self, start: np.ndarray, free: np.ndarray, near: State, rival: float) -> Minimum:
         """Minimise. On a mesh, give up on a fit that is slow to reach the `rival` objective."""
         estimator, objective = self.estimator, self.objective
+        effort = Effort("warm", GAIN, check=not estimator.is_swept)
         if not estimator.route.meshed:
-            return estimator.minimise(objective, start, free, near, _WITHOUT_MESH)
-        minimum = estimator.minimise(objective, start, free, near, _FIRST_STEPS)
+            return estimator.minimise(objective, start, free, near, effort)
+        effort = replace(effort, iterations=_FIRST_STEPS, recover=False)
+        near = estimator.linearise(objective, start, near)
+        minimum = estimator.minimise(objective, start, free, near, effort)
         if minimum.converged or minimum.total > rival:
             return minimum
-        return estimator.minimise(objective, minimum.values, free, minimum.state, _FURTHER_STEPS)
+        effort = replace(effort, iterations=_FURTHER_STEPS)
+        return estimator.minimise(objective, minimum.values, free, minimum.state, effort)
 
     def _best_start(self, starts: np.ndarray, near: State) -> np.ndarray:
         """Return the start that fits best."""

@@ -163,12 +163,12 @@ def unless_bounds_close_it(
         start = refitter.origin
         try:
             with np.errstate(all="ignore"):
-                least = refitter.minimise(start.values, start.free, start.state, False).total
+                least = refitter.minimise(start.values, start.free, start.state, False)
         except SolveError:
             break
-        if not least > start.total - 0.9 * rise:
+        if not least.total > start.total - 0.9 * rise:
             break
-        lifted = replace(lifted, refitter=refitter, start=start, cut=least + rise)
+        lifted = replace(lifted, refitter=refitter, start=start, cut=least.total + rise)
         again = lifted.side(direction)
     if side.reason == THRESHOLD and again.reason in (OPEN, BOUND):
         return side._replace(reason=OTHER_BOUND, message=", ".join(names)), again.nodes
@@ -176,12 +176,25 @@ def unless_bounds_close_it(
 
 
 def _bounds_met(track: ParameterTrack, side: Side) -> np.ndarray:
-    """Return the other parameters that are on a bound where a side ends."""
-    values = min(side.nodes, key=lambda node: abs(node.position - side.end)).values
+    """Return the other parameters that are on a bound where a side ends.
+
+    Those that the fit itself holds there are left out, unless freeing them would cost this
+    parameter all its precision.
+    """
+    start, last = track.start, min(side.nodes, key=lambda node: abs(node.position - side.end))
+    met = _on_bounds(track, last.values)
+    others = columns.unit_columns(start.derivatives[:, track.others])
+    column = start.derivatives[:, track.position] * start.values[track.position]
+    own = column - others @ np.linalg.lstsq(others, column, columns.TOLERANCE)[0]
+    if own @ own > track.cut - start.total:
+        met &= ~_on_bounds(track, start.values)
+    return track.others[met[track.others]]
+
+
+def _on_bounds(track: ParameterTrack, values: np.ndarray) -> np.ndarray:
     space, margin = track.start.space, 1e-7 * np.abs(values)
     margin = np.where(space.log, margin, np.maximum(margin, 1e-7 * track.refitter.sizes))
-    met = (values - space.lower <= margin) | (space.upper - values <= margin)
-    return track.others[met[track.others]]
+    return (values - space.lower <= margin) | (space.upper - values <= margin)
 
 
 def _without_bounds(refitter: Refitter, positions: np.ndarray) -> Refitter:

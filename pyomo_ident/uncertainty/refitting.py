@@ -45,7 +45,8 @@ class Refitter:
     def minimise(self, start: np.ndarray, free: np.ndarray, near: State, recover: bool) -> Minimum:
         """Minimise the origin's own objective over some parameters."""
         estimator, objective = self.estimator, self.origin.objective
-        check = not (self.is_near(start) and near.system is self.origin.state.system)
+        same_mesh = estimator.is_swept or near.shares_mesh(self.origin.state)
+        check = not (self.is_near(start) and same_mesh)
         minimum = estimator.minimise(objective, start, free, near, _warm(_GAIN, check, recover))
         if check or self.is_near(minimum.values):
             return minimum

@@ -1,8 +1,7 @@
-"""The local methods, each of which ends at a point whose mesh has been checked."""
+"""The steps of a local estimation: Levenberg-Marquardt, IPOPT, and the check of the mesh."""
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,11 +20,13 @@ if TYPE_CHECKING:
 
 # Gains are in units of the mean squared residual: at a gain of g, the minimum is sqrt(g) standard
 # errors away.
-_GAIN_WITHOUT_MESH, _GAIN_ON_MESH, _GAIN_WHEN_STALLED = 1e-18, 1e-8, 1e-3
+_GAIN_WITHOUT_MESH, _GAIN_ON_MESH, _GAIN_WHEN_SLOW, _GAIN_WHEN_STALLED = 1e-18, 1e-10, 1e-6, 1e-3
 
-_STEPS_BETWEEN_CHECKS = 10
+_STEPS_ON_ONE_MESH = 10  # A front that moves with the parameters leaves fine elements behind it.
+_MOST_CHECKS = 8
+_AGREEMENT = 0.05  # Two meshes whose objectives differ by more cannot both be right.
 _SMALL_MOVE = 1e-3  # After a move this short, the mesh's error is what it was.
-_WITHIN_REACH = 0.02  # With only this share of the objective left to gain, Newton's steps are safe.
+_WITHIN_REACH = 0.02  # Until only this share of the objective is left to gain, a loose mesh serves.
 _ROUGHLY = 1e-6  # How well the equations are solved on the way there.
 LM = "Levenberg-Marquardt"
 
@@ -39,6 +40,8 @@ class Descents:
         self._enough = effort.gain or (_GAIN_ON_MESH if self._meshed else _GAIN_WITHOUT_MESH)
         self._steps_left = effort.iterations
         self.iterations = 0
+        self.stalled = False
+        """Whether the last descent ended because no step lowered the objective."""
         self.lowest: Point | None = None
         """The best point that any descent has reached."""
 
@@ -54,11 +57,23 @@ class Descents:
             raise SolveError("The model or its derivatives are not finite at these values.")
         return point
 
+    def _remeshed(self, point: Point) -> Point:
+        """Return the point on a new mesh at full accuracy, where one costs no more than a step."""
+        if self._estimator.is_swept:
+            with suppress(SolveError):
+                state = self._estimator.linearise(point.objective, point.values, point.state)
+                fresh = replace(point, state=state)
+                if not np.isclose(fresh.total, point.total, _AGREEMENT, _AGREEMENT):
+                    return self.checked(fresh)
+                if fresh.is_smooth():
+                    return fresh
+        return point
+
     def _descent(self, point: Point, enough: float, steps: int, radius: float) -> Descent[Point]:
-        steps = min(steps, max(self._steps_left, 0))
-        descent = levenberg_marquardt(point, enough, steps, radius)
+        descent = levenberg_marquardt(point, enough, min(steps, max(self._steps_left, 0)), radius)
         if self.lowest is None or descent.point.total <= self.lowest.total:
             self.lowest = descent.point
+        self.stalled = descent.stalled
         self._steps_left -= descent.iterations
         self.iterations += descent.iterations
         return descent
@@ -68,103 +83,104 @@ class Descents:
         allowed = max(self._enough, _GAIN_WHEN_STALLED) * point.total / len(point.residuals)
         return Minimum(point, descent.gain <= allowed + point.resolution, LM, self.iterations)
 
-    def approach(self, point: Point) -> Point:
-        """Take trust-region steps until a minimum is within reach of Newton's method."""
-        enough, radius = max(_WITHIN_REACH * len(point.residuals), self._enough), 1.0
-        move = (
-            partial(State.moved, tolerance=_ROUGHLY)
-            if self._estimator.route.refines
-            else point.move
-        )
-        for _ in range(3 if self._meshed else 20):
-            descent = self._descent(
-                replace(point, move=move), enough, _STEPS_BETWEEN_CHECKS, radius
-            )
-            ended = replace(descent.point, move=point.move)
-            if descent.iterations < _STEPS_BETWEEN_CHECKS:
-                return ended
-            try:
-                point, radius = self.checked(ended), descent.radius
-            except SolveError:
-                break
-        return point
+    def _rounds(self, point: Point, enough: float, steps: int, radius: float) -> Descent[Point]:
+        """Descend, and renew the mesh every few steps."""
+        stride = _STEPS_ON_ONE_MESH if self._estimator.is_swept else steps
+        while True:
+            descent = self._descent(point, enough, min(stride, steps), radius)
+            steps -= stride
+            if descent.iterations < stride or steps <= 0 or self.exhausted:
+                return descent
+            # On a mesh, the last digits of a slow descent are not worth their steps.
+            if self._minimum(descent).converged and descent.gain > enough:
+                enough = max(enough, _GAIN_WHEN_SLOW)
+            point, radius = self._remeshed(descent.point), descent.radius
 
-    def on_the_mesh(self, point: Point, checked: bool, rounds: int = 8) -> Minimum:
-        """Descend on the present mesh, check it, and go on until the two agree."""
-        if not (self._meshed and self._effort.check):
-            steps = rounds * _STEPS_BETWEEN_CHECKS
-            return self._minimum(self._descent(point, self._enough, steps, 1.0))
-        radius = 1.0
-        for _ in range(rounds):
-            descent = self._descent(point, self._enough, _STEPS_BETWEEN_CHECKS, radius)
-            if checked and np.abs((descent.point.x - point.x) / point.sizes).max() < _SMALL_MOVE:
-                return self._minimum(descent)
-            try:
-                following = self.checked(descent.point)
-            except SolveError:
-                if checked:
-                    break
-                raise
-            if checked and following.total > point.total * (1 + 1e-6):
-                break  # The descent exploited the mesh's error.
-            point, checked, radius = following, True, max(descent.radius, _SMALL_MOVE)
-        return self._minimum(self._descent(point, self._enough, 0, radius))
+    def approach(self, point: Point, radius: float) -> Point:
+        """Descend on a loose mesh until a minimum is within reach, and then make a proper one."""
+        enough = max(_WITHIN_REACH * len(point.residuals), self._enough)
+        if not self._estimator.is_swept:
+            return self._descent(point, enough, _STEPS_ON_ONE_MESH, radius).point
+        rough = replace(point, move=_moved_roughly)
+        reached = self._descent(rough, enough, _STEPS_ON_ONE_MESH, radius).point
+        return self._remeshed(replace(reached, move=point.move))
 
-    def over_integrator(self, point: Point, radius: float = 1.0) -> Minimum:
-        """Descend with the model solved afresh, and its mesh checked, at every step."""
+    def least_squares(self, point: Point, steps: int, radius: float = 1.0) -> Minimum:
+        """Descend with no check of the mesh. Each step follows the solution from the last.
+
+        Where that stalls, as at a fold, each step solves the model patiently instead.
+        """
         estimator, objective = self._estimator, point.objective
+        descent = self._rounds(point, self._enough, steps, radius)
+        if descent.stalled and not self._minimum(descent).converged and point.state.size:
 
-        def move(near: State, values: np.ndarray) -> State:
-            return estimator.route.linearise(values, estimator.tolerance(objective, near), near)
+            def patiently(near: State, values: np.ndarray) -> State:
+                return estimator.linearise(objective, values, near)
 
-        careful = replace(point, state=move(point.state, point.values), move=move)
-        if self._meshed:
-            careful = replace(careful, accuracy=1e-9)
-        enough = max(self._enough, _GAIN_WHEN_STALLED / 10 * self._meshed)
-        descent = self._descent(careful, enough, self._steps_left, radius)
-        ended = replace(descent.point, move=point.move, accuracy=point.accuracy)
-        minimum = self._minimum(replace(descent, point=ended))
-        if self._meshed:
-            polished = self.on_the_mesh(self.checked(ended), checked=True, rounds=3)
-            minimum = replace(polished, converged=polished.converged or minimum.converged)
-        if minimum.converged:
+            careful = replace(descent.point, move=patiently)
+            descent = self._descent(careful, max(self._enough, _GAIN_WHEN_SLOW), steps, radius)
+            descent = replace(descent, point=replace(descent.point, move=point.move))
+        return self._minimum(descent)
+
+    def verified(self, minimum: Minimum) -> Minimum:
+        """Check the mesh, descend on what the check gives, and go on until the two agree."""
+        if not (self._meshed and self._effort.check):
             return minimum
-        why = "no step lowers the objective" if descent.stalled else "its steps or its time ran out"
-        return minimum.noting(f"{LM} stopped short of a minimum: {why}.")
+        point, radius = self.checked(minimum.point), 1.0
+        enough = max(self._enough, _GAIN_WHEN_SLOW)  # The check's own error is in the last digits.
+        # Whoever stopped a fit short of its minimum does not want it to go on here.
+        steps = _STEPS_ON_ONE_MESH * minimum.converged
+        for remaining in reversed(range(_MOST_CHECKS)):
+            descent = self._descent(point, enough, steps * bool(remaining), radius)
+            if np.abs((descent.point.x - point.x) / point.sizes).max() < _SMALL_MOVE:
+                break
+            following = None
+            with suppress(SolveError):
+                following = self.checked(descent.point)
+            if following is None or following.total > point.total * (1 + 1e-6):
+                steps = 0  # The descent exploited the mesh's error.
+            else:
+                point, radius = following, max(descent.radius, _SMALL_MOVE)
+        ended = self._minimum(descent)
+        return replace(minimum, point=ended.point, converged=ended.converged and minimum.converged)
 
-    def ipopt(self, point: Point, limits: np.ndarray | None = None) -> tuple[NlpSolution, Point]:
+    def ipopt(
+        self, point: Point, limits: np.ndarray | None = None, iterations: int | None = None
+    ) -> tuple[NlpSolution, Point]:
         """Run IPOPT on the present mesh. The point's state says if it solves the equations."""
-        options = dict(self._estimator.options)
+        options = ({"max_iter": iterations} if iterations else {}) | self._estimator.options
         try:
             with np.errstate(all="ignore"):
                 solution, values, unknowns = EstimationNlp(point, limits).solve(options)
         except InvalidOptionError as error:
             raise OptionError(f"Check solver_options: {error}.") from None
         self.iterations += solution.iterations
+        if solution.succeeded and not solution.iterations and point.state.solved:
+            return solution, point
         state = point.state.at(values, unknowns)
         if solution.succeeded:
             with suppress(SolveError):
                 state = state.settled()
         return solution, replace(point, state=state)
 
-    def simultaneous(self, point: Point) -> tuple[Minimum, str]:
-        """Run IPOPT and verify its answer. Return the best point, and IPOPT's status."""
-        solution, reached = self.ipopt(point)
+    def simultaneous(self, point: Point, iterations: int | None = None) -> tuple[Minimum, str]:
+        """Run IPOPT, and test its answer by the gradient. Return the best point, and the status."""
+        solution, reached = self.ipopt(point, iterations=iterations)
         minimum = Minimum(point, False, "", 0)
         with suppress(SolveError):
-            if self._effort.check or not reached.state.solved:
+            if not reached.state.solved:
                 reached = self.checked(reached)
-            # The start's objective is off by the error of a loose mesh.
-            if reached.is_smooth() and (solution.succeeded or reached.total < point.total):
+            allowed = point.total * (1 + 1e-6) + 10 * point.resolution
+            if reached.is_smooth() and reached.total < allowed:
                 minimum = Minimum(reached, False, "", 0)
                 if solution.succeeded:
-                    minimum = self.on_the_mesh(reached, checked=True)
-        if minimum.point is point or minimum.total > point.total:
-            with suppress(SolveError):
-                point = self.checked(point)
-            if minimum.total >= point.total * (1 + 1e-6) + 10 * point.resolution:
-                minimum = Minimum(point, False, "", 0)
-        return replace(minimum, solver=ipopt_name(), iterations=self.iterations), solution.status
+                    steps = _STEPS_ON_ONE_MESH * bool(solution.iterations)
+                    minimum = self._minimum(self._descent(reached, self._enough, steps, 1.0))
+        return replace(minimum, solver=ipopt_name()), solution.status
+
+
+def _moved_roughly(state: State, values: np.ndarray) -> State:
+    return state.moved(values, _ROUGHLY)
 
 
 def ipopt_name() -> str:

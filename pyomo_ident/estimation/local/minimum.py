@@ -16,8 +16,8 @@ class Effort:
     Attributes
     ----------
     method
-        "ipopt"; "lm", over the integrator; or "warm", for a start that is close already:
-        Levenberg-Marquardt on the collocation equations, and IPOPT only if that fails.
+        "lm" is Levenberg-Marquardt, and "ipopt" ends that in IPOPT. "warm" is for a start that is
+        close already.
     gain
         Stop once the objective can fall by less than this times the mean squared residual.
     iterations

@@ -17,6 +17,10 @@ Mover = Callable[[State, np.ndarray], State]
 _LOG_RANGE = 700.0  # Past this, a logarithm's parameter is no longer a float.
 
 
+def _moved(state: State, values: np.ndarray) -> State:
+    return state.moved(values)
+
+
 @dataclass(frozen=True, eq=False)
 class Point:
     """A solved model and an objective, as a function of the `free` parameters.
@@ -28,7 +32,7 @@ class Point:
     objective: Objective
     free: np.ndarray
     state: State
-    move: Mover = State.moved
+    move: Mover = _moved
     accuracy: float = 1e-15
     """The relative error of the predictions, as far as it varies from point to point."""
 

@@ -1,6 +1,10 @@
-"""Which method runs when, so that a fit ends at a minimum without the user's help."""
+"""Which method runs when, so that a fit ends at a minimum without the user's help.
 
-from collections.abc import Callable
+Levenberg-Marquardt goes first, since each of its steps costs one solve of the model, and one of
+IPOPT's on the simultaneous NLP costs tens. IPOPT then confirms the minimum, or takes over where
+the descent is stuck, as on unstable dynamics. The mesh is checked at the end.
+"""
+
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -21,6 +25,9 @@ if TYPE_CHECKING:
 
 _FIRST_LOOSENESS = 3000  # The mesh at the start only has to lead the way.
 _MOST_LIMIT_ROUNDS = 8
+_STEPS_BEFORE_IPOPT = 100  # A descent this slow lacks the curvature of large residuals.
+_BRIEFLY = 15  # Iterations: Newton's method converges in fewer, or it is wandering.
+_SHORT_STEPS = 0.1
 _USER_LIMITS = {"max_iter", "max_cpu_time", "max_wall_time"}
 
 
@@ -55,7 +62,10 @@ class Strategy:
                 self._descents.lowest = first = self._first(objective, start, free, near)
         except SolveError as error:
             return self._from_the_data(objective, start, free, error)
-        return self._from(first if self._effort.method == "warm" else off_stationary_start(first))
+        if self._effort.method == "warm":
+            return self._descents.verified(self._descended(first))
+        first = off_stationary_start(first)
+        return self._descents.verified(self._off_plateaus(first, self._descended(first)))
 
     def _first(
         self, objective: Objective, start: np.ndarray, free: np.ndarray, near: State | None
@@ -65,9 +75,8 @@ class Strategy:
             with suppress(SolveError):
                 state = near.moved(start)
         if state is None:
-            looseness = _FIRST_LOOSENESS if near is None and self._effort.check else 1
-            tolerance = looseness * estimator.tolerance(objective, near)
-            state = estimator.route.solve(start, tolerance, near)
+            is_loose = near is None and self._effort.method != "warm" and not self._ipopt_alone
+            state = estimator.linearise(objective, start, near, _FIRST_LOOSENESS if is_loose else 1)
         point = estimator.point(objective, free, state)
         if not np.isfinite(point.total):
             columns = estimator.measurements.columns[
@@ -79,6 +88,7 @@ class Strategy:
                 f"{listing(outputs)}. Start from values at which the model is defined."
             )
         if not point.is_smooth():
+            _ = state.derivatives  # Its own error names the equation.
             raise SolveError("The model has no derivatives at the starting values. Change them.")
         return point
 
@@ -93,56 +103,68 @@ class Strategy:
             first = self._descents.checked(self._descents.ipopt(guess)[1])
         except SolveError:
             raise cause from None
-        return self._from(first).noting(
+        return self._descents.verified(self._descended(first)).noting(
             "The model has no solution at the starting values, so IPOPT began from profiles "
             "drawn through the data."
         )
 
-    def _from(self, first: Point) -> Minimum:
+    def _descended(self, point: Point, radius: float = 1.0) -> Minimum:
+        """Go to the nearest minimum on the route's mesh, by the methods that the effort allows."""
         descents, effort = self._descents, self._effort
-        if effort.method == "lm":
-            return self._off_plateaus(first, descents.over_integrator(first), ["short steps"])
-        if effort.method == "warm":
-            with suppress(SolveError):
-                minimum = descents.on_the_mesh(first, checked=False, rounds=3)
-                if minimum.converged or descents.exhausted or not effort.recover:
-                    return minimum
-                first = minimum.point
-            return self._by_ipopt(first)
-        if self._ipopt_alone:
-            return self._by_ipopt(first)
-        minimum = self._by_ipopt(descents.approach(first))
-        return self._off_plateaus(first, minimum, ["short steps", "long steps", "IPOPT alone"])
+        if self._ipopt_alone and effort.method == "ipopt":
+            return self._by_ipopt(point, None)
+        if effort.method != "warm":
+            point = descents.approach(point, radius)
+        if (
+            effort.method == "ipopt" and self._estimator.options
+        ):  # They are meant to have an effect.
+            return self._by_ipopt(point, None)
+        steps = effort.iterations if effort.method == "lm" else _STEPS_BEFORE_IPOPT
+        minimum = descents.least_squares(point, steps, radius)
+        if effort.method == "ipopt" and minimum.converged:
+            confirmed = descents.simultaneous(minimum.point, _BRIEFLY)[0]
+            return confirmed if confirmed.converged else minimum
+        if minimum.converged:
+            return minimum
+        # Refits run on the sweep alone: they come by the hundred, and one that fails is counted.
+        is_refit = effort.method == "warm" and (self._estimator.is_swept or not effort.recover)
+        if effort.method == "lm" or is_refit or descents.exhausted:
+            why = (
+                "its steps or its time ran out"
+                if not descents.stalled
+                else "no step lowers the objective"
+            )
+            return minimum.noting(f"{LM} stopped short of a minimum: {why}.")
+        return self._by_ipopt(minimum.point, None if descents.stalled else 2 * _BRIEFLY)
 
-    def _by_ipopt(self, point: Point) -> Minimum:
-        minimum, status = self._descents.simultaneous(point)
+    def _by_ipopt(self, point: Point, iterations: int | None) -> Minimum:
+        descents = self._descents
+        minimum, status = descents.simultaneous(point, iterations)
         if minimum.converged:
             return minimum
         problem = f"IPOPT stopped with the status {status}"
         if status.startswith("Solve"):
             problem = "IPOPT's answer did not hold when it was checked"
         limited = self._ipopt_alone and status.startswith("Maximum")
-        if self._effort.recover and not (limited or self._descents.exhausted):
-            with suppress(SolveError):
-                recovered = self._descents.over_integrator(minimum.point)
-                return recovered.noting(f"{problem}, so Levenberg-Marquardt took over.")
+        if self._effort.recover and not (limited or descents.exhausted):
+            recovered = descents.least_squares(minimum.point, self._effort.iterations)
+            return recovered.noting(f"{problem}, so {LM} took over.")
         return minimum.noting(f"{problem}.")
 
-    def _off_plateaus(self, first: Point, found: Minimum, ways: list[str]) -> Minimum:
+    def _off_plateaus(self, first: Point, found: Minimum) -> Minimum:
         """Start again in other ways, while the fit ends where parameters have lost their effect."""
-        methods: dict[str, Callable[[Point], Minimum]] = {
-            "short steps": lambda point: self._descents.over_integrator(point, radius=0.1),
-            "long steps": self._descents.over_integrator,
-            "IPOPT alone": self._by_ipopt,
-        }
+        ways = {"short steps": lambda: self._descended(first, _SHORT_STEPS)}
+        is_cheap = _is_cheap(first, self._estimator.route.meshed)
+        if is_cheap and self._effort.method == "ipopt":
+            ways["IPOPT alone"] = lambda: self._by_ipopt(first, None)
         worst = found.total
-        for way in ways[: None if _is_cheap(first) else 1] if self._effort.recover else ():
+        for way, descend in ways.items() if self._effort.recover and not self._ipopt_alone else ():
             if self._descents.exhausted or (
-                found.converged and not _is_plateau(first, found.point)
+                found.converged and not _is_plateau(first, found.point, is_cheap)
             ):
                 break
             with suppress(SolveError):
-                again = methods[way](first)
+                again = descend()
                 slack = 1e-4 * found.total + 10 * found.point.resolution
                 if again.total < found.total - slack:
                     found = again.noting(
@@ -167,7 +189,7 @@ class Strategy:
             if not reached.state.solved:
                 break
             point = self._descents.checked(reached)
-            if point.state.system is system and not point.state.broken_limits(meshed):
+            if point.state.shares_mesh(reached.state) and not point.state.broken_limits(meshed):
                 active = imposed.intersection(point.state.limits_below(1e-3)) or imposed
                 return Minimum(point, True, ipopt_name(), 0).noting(
                     f"The fit is held back by {listing(sorted(active))} in the model"
@@ -180,15 +202,15 @@ class Strategy:
         )
 
 
-def _is_cheap(point: Point) -> bool:
+def _is_cheap(point: Point, meshed: bool) -> bool:
     """Whether another try takes milliseconds."""
-    return point.state.checked is None and len(point.state.vector) + point.jacobian.size < 5000
+    return not meshed and point.state.size + point.jacobian.size < 5000
 
 
-def _is_plateau(first: Point, last: Point) -> bool:
+def _is_plateau(first: Point, last: Point, is_cheap: bool) -> bool:
     """Whether a parameter has lost its effect, or in a cheap problem any direction has none."""
     before, after = (p.jacobian * p.sizes / (np.sqrt(p.total) or 1.0) for p in (first, last))
-    if _is_cheap(first):
+    if is_cheap:
         return bool(np.linalg.svd(after, compute_uv=False)[-1] < 1e-6)
     had, has = np.linalg.norm(before, axis=0), np.linalg.norm(after, axis=0)
     return bool(((has < 1e-6) & (had > 1e-3)).any())
