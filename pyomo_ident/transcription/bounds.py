@@ -15,6 +15,8 @@ class Bounds(NamedTuple):
     lower: float = -math.inf
     upper: float = math.inf
     formulas: tuple[tuple[int, Tape], ...] = ()
+    are_limits: bool = True
+    """False if they only guide the solver to a root, and something else imposes them."""
 
     @property
     def content(self) -> Hashable:
@@ -26,6 +28,8 @@ class Bounds(NamedTuple):
 
     def limits_by_kind(self, symbol: Symbol, name: str) -> Iterator[tuple[Hashable, Tape]]:
         """As `limits`, each with a key that tells it from the variable's others."""
+        if not self.are_limits:
+            return
         for sign, bound in ((1, self.lower), (-1, self.upper)):
             if math.isfinite(bound):
                 data = (float(sign), -sign * float(bound))
@@ -44,6 +48,11 @@ def bound_name(variable: str, sign: int) -> str:
     return f"the {'lower' if sign > 0 else 'upper'} bound of {variable}"
 
 
+def only_guide(component: Any) -> None:
+    """Mark a Var whose bounds are imposed by Constraints."""
+    component._guides = True
+
+
 def bounds_in(variable: Any, resolve: Resolver, given: tuple[Any, Any] | None = None) -> Bounds:
     """Return a Var's bounds, or those that it would have if it were `given` others."""
     low, high = variable.domain.bounds()
@@ -58,4 +67,5 @@ def bounds_in(variable: Any, resolve: Resolver, given: tuple[Any, Any] | None = 
             bound = tape.data[0]
         if bound is not None and sign * bound > sign * numbers[sign]:
             numbers[sign] = bound
-    return Bounds(float(numbers[1]), float(numbers[-1]), tuple(formulas))
+    are_limits = "_guides" not in vars(variable.parent_component())
+    return Bounds(float(numbers[1]), float(numbers[-1]), tuple(formulas), are_limits)

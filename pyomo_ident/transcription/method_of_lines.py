@@ -10,12 +10,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyomo.core import Block, ComponentUID, Constraint, ConstraintList
+from pyomo.core import Block, ComponentUID, Constraint, ConstraintList, Var
 from pyomo.core.base.constraint import ConstraintData
 
 from pyomo_ident.errors import SolveError
 from pyomo_ident.problem.components import Address
 from pyomo_ident.problem.specification import Specification
+from pyomo_ident.transcription.axis import Axis
 from pyomo_ident.transcription.general.discretisation import Translator
 from pyomo_ident.transcription.general.grids import Extent
 from pyomo_ident.transcription.general.profiles import LinearRelation
@@ -50,7 +51,10 @@ class LinesRoute:
         self._stencils: dict[Any, Stencil] = spec.cache.setdefault("stencils", {})
         self._spec, self._space = _with_initial_outputs(spec), space
         self._routes: list[StencilRoute] = []
-        if len(space) > 1 or self._route(0).experiments.dae.size > _LARGEST_REFINED:
+        if (
+            _is_multidimensional(spec.model, space)
+            or self._route(0).experiments.dae.size > _LARGEST_REFINED
+        ):
             raise NotAStencilError("its mesh in space makes a DAE too large to compile")
         first, _ = self._route(0), self._route(1)
         self.refines, self.notes, self.used_inputs = first.refines, first.notes, first.used_inputs
@@ -106,6 +110,11 @@ class LinesRoute:
 
     def guess(self, values: np.ndarray) -> State:
         return self._route(0).guess(values)
+
+
+def _is_multidimensional(model: Block, space: Sequence[Extent]) -> bool:
+    axes = [Axis(model, model.find_component(each.name)) for each in space]
+    return any(sum(axis.spans(each) for axis in axes) > 1 for each in model.component_objects(Var))
 
 
 def _with_initial_outputs(spec: Specification) -> Specification:

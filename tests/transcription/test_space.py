@@ -259,6 +259,42 @@ def test_integral_over_time_keeps_its_limits_whatever_the_data(last):
     assert solved(m, [m.share], times=[last])[0] == close([math.exp(-last) / (1 - math.exp(-2))])
 
 
+def test_film_transfer_written_with_a_derivative_of_the_slope():
+    m = body(end=1)
+    m.del_component(m.uxx)
+    m.bend = DerivativeVar(m.ux, wrt=m.x)
+    m.balance = pyo.Constraint(m.x, m.t, rule=lambda m, x, t: m.ut[x, t] == m.k * m.bend[x, t])
+    m.film = pyo.Constraint(m.t, rule=lambda m, t: m.ux[1, t] == -2 * m.u[1, t])
+    m.u[:, 0].fix(1)
+    m.ux[0, :].fix(0)
+    found = solved(m, [m.u[0, :], m.u[1, :]], times=[0, *TIMES])
+    assert found == close(np.vstack([[1, 1], cooling(0, 2, TIMES)[:, :2]]))
+
+
+def test_profile_that_is_estimated_at_two_points_is_refused():
+    m = body()
+    m.spread = pyo.Param(m.x, initialize=1.0, mutable=True)
+    m.balance = pyo.Constraint(m.x, rule=lambda m, x: m.spread[x] * m.uxx[x] == m.u[x])
+    with pytest.raises(pi.ModelError, match=r"spread\[\*\] is estimated at the present points"):
+        pi.simulate(pi.Problem(m, pd.DataFrame({"u": [1.0]}), [m.spread], {"u": m.u[0]}))
+
+
+def test_bound_is_broken_by_the_solution_and_not_by_the_mesh():
+    m = body(end=1)
+    m.sink = pyo.Param(initialize=0.0, mutable=True)
+    m.balance = pyo.Constraint(
+        m.x, m.t, rule=lambda m, x, t: m.ut[x, t] == m.k * m.uxx[x, t] - m.sink
+    )
+    m.u.setlb(0)
+    m.u[:, 0].fix(0)
+    m.u[1, :].fix(1)
+    m.ux[0, :].fix(0)
+    assert solved(m, [m.u[0, :]], times=TIMES) == close(1 - cooling(0, np.inf, TIMES)[:, :1])
+    m.sink = 0.5
+    with pytest.warns(pi.IdentWarning, match="breaks the lower bound of u"):
+        solved(m, [m.u[0, :]], times=TIMES)
+
+
 def test_fit_of_a_diffusivity_reports_its_mesh_error():
     m = body(end=1)
     m.balance = pyo.Constraint(m.x, m.t, rule=lambda m, x, t: m.ut[x, t] == m.k * m.uxx[x, t])

@@ -17,7 +17,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.core import Var
+from pyomo.core import Param, Var
 from pyomo.dae import DerivativeVar
 
 from pyomo_ident.errors import ModelError
@@ -30,6 +30,7 @@ from pyomo_ident.transcription.general.profiles import (
     presumed_values,
     without_corner_clashes,
 )
+from pyomo_ident.transcription.general.undershoot import allow_for_undershoot
 from pyomo_ident.transcription.matching import Matching
 from pyomo_ident.transcription.tape import Resolver, Symbol, Tape, slope_residual
 from pyomo_ident.transcription.timeline import Timeline
@@ -68,11 +69,15 @@ class Space:
         model, self._timeline = timeline.model, timeline
         self.grids = [(Axis(model, model.find_component(n)), grid) for n, grid in grids.items()]
         own = [set(axis.domain) for axis, _ in self.grids]
-        for axis, grid in self.grids:
+        for (axis, grid), points in zip(self.grids, own, strict=True):
             extend(axis, grid.places, is_time=False)
+            _require_no_local_parameters(axis, timeline, points)
+        for axis, grid in self.grids if timeline.time is not None else ():
+            allow_for_undershoot(timeline, axis, grid)
         self.places = Places(timeline, [axis for axis, _ in self.grids])
         self._presumed = presumed_values(self.places, own) if grids else []
         self._lines: list[_Line] = []
+        self._postponed: list[list[Tape]] = []
 
     def collocated(
         self, equations: list[Tape], resolve: Resolver, is_used: Callable[[Any], bool]
@@ -106,7 +111,9 @@ class Space:
     def completed(self, equations: list[Tape]) -> list[Tape]:
         """Add what few models need: the fixed profiles, and derivatives at the elements' ends."""
         equations = self._presumed_equations(equations, initial=False)
-        matching, added = Matching(tape.unknowns for tape in equations), []
+        matching, added = Matching(tape.unknowns for tape in equations), list[Tape]()
+        for tapes in self._postponed:
+            added += tapes if matching.admit_all(tape.unknowns for tape in tapes) else []
         for line in sorted(self._lines, key=lambda line: line.order):
             for order, members in line.derivatives.items():
                 for place in (place for place in line.ends if self._is_used(members[place])):
@@ -131,7 +138,9 @@ class Space:
         return [leaf for leaf in leaves if isinstance(leaf, Symbol) and leaf.kind == "unknown"]
 
     def _found_lines(self, in_equations: set[Hashable]) -> Iterator[_Line]:
-        for axis, grid, base, derivatives, is_mixed in self._differentiated():
+        entries = self._differentiated()
+        bases = {id(entry[2]) for entry in entries}
+        for axis, grid, base, derivatives, is_mixed in entries:
             position = axis.position(base) or 0
             starts = (as_tuple(index) for index in base.index_set())
             found, orders = [], dict[Hashable, int]()
@@ -140,6 +149,9 @@ class Space:
                 indices = [(*before, x, *after) if len(start) > 1 else x for x in grid.places]
                 members = {order: [each[i] for i in indices] for order, each in derivatives.items()}
                 kind = self.places.locate(members[max(members)][0]).kind
+                for order in (order for order, each in derivatives.items() if id(each) in bases):
+                    # Another derivative is taken of this one, and will use it.
+                    in_equations.update(s.key for s in self._unknowns(members[order]))
                 used = [
                     n for n, each in members.items() if not in_equations.isdisjoint(map(id, each))
                 ]
@@ -197,9 +209,13 @@ class Space:
             gaps = grid.shares[:, None] - grid.shares + np.eye(len(grid.shares))
             leading = 1 / gaps.prod(axis=1)
             elements = range(len(grid.lengths) if any(free) else 0)
-            return [
-                self._balance(line.element(number), leading / leading[-1]) for number in elements
-            ]
+            tapes = [self._balance(line.element(each), leading / leading[-1]) for each in elements]
+            walls = self._unknowns([line.values[0], line.values[-1]])
+            if line.is_on_wall and not matching.has_room(walls):
+                # An initial profile need not suit the boundary conditions, but a steady one must.
+                self._postponed.append(tapes)
+                return []
+            return tapes
         tapes = []
         for number in np.flatnonzero(free).tolist():
             before, after = (
@@ -219,6 +235,18 @@ class Space:
                 if has_room or (any(free) and is_wall):
                     tapes.append(self._definition(line, 1, place))
         return tapes
+
+
+def _require_no_local_parameters(axis: Axis, timeline: Timeline, own: set[float]) -> None:
+    """Refuse a Param whose members are all estimated, since the mesh has others between them."""
+    for family, members in axis.families(axis.components(Param)).items():
+        held = [members.get(point) for point in own]
+        if all(id(member) in timeline.quantities.roles for member in held):
+            raise ModelError(
+                f"{family} is estimated at the present points of {axis.domain.name} only, which "
+                "leaves it unknown between them. Estimate one value, or the coefficients of an "
+                "Expression for its profile; or discretise the model yourself."
+            )
 
 
 def _lower(derivative: DerivativeVar, axis: Axis, declared: list[DerivativeVar]) -> Any:

@@ -134,7 +134,7 @@ def _content(regime: Regime) -> Any:
 def _guess_and_bounds(tracer: Tracer, regimes: list[Regime], symbol: Symbol) -> list[float]:
     """Return an unknown's guess, and the constant bounds that hold in every regime."""
     first = tracer.timeline.at(tracer.members[_family(symbol)], tracer.start)
-    lower, upper, _ = zip(*(tracer.bounds(_family(symbol), each) for each in regimes), strict=True)
+    lower, upper, *_ = zip(*(tracer.bounds(_family(symbol), each) for each in regimes), strict=True)
     return [guess_of(first), min(lower), max(upper)]
 
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from io import StringIO
 from typing import Any, NamedTuple
 from zlib import crc32
@@ -119,10 +120,10 @@ class Tracer:
                 if body is not Expression.Skip and index in component:
                     component[index].set_value(body)
         for component in timeline.components(Constraint):
-            for index, body in self._called(component, component.rule, reading):
-                family = timeline.located(component, index)[0]
-                if not is_skip(body) and family not in timeline.switched_off:
-                    constraint = _guarded(lambda: ConstraintData(body, component))  # noqa: B023
+            called = self._called(component, component.rule, reading)
+            bodies = {timeline.located(component, index)[0]: body for index, body in called}
+            for family, constraint in _guarded(partial(_constraints, component, bodies)):
+                if family not in timeline.switched_off:
                     constraints[family] = relations([constraint], resolve, str(family))
         bounds = {
             timeline.located(component, index)[0]: bounds_in(component[index], resolve, given)
@@ -234,6 +235,11 @@ class Tracer:
                     map(_agree, mine, theirs, [time] * len(mine))
                 ):
                     raise NotAStencilError(f"{(mine or theirs)[0].name} differs at time {time:g}")
+
+
+def _constraints(component: Any, bodies: dict[Family, Any]) -> list[tuple[Family, Any]]:
+    kept = ((family, body) for family, body in bodies.items() if not is_skip(body))
+    return [(family, ConstraintData(body, component)) for family, body in kept]
 
 
 def _plain_bounds(variable: Any) -> tuple[Any, ...]:
