@@ -29,6 +29,7 @@ from pyomo_ident.transcription.fidelity import (
     require_faithful_numbers,
     require_faithful_rules,
 )
+from pyomo_ident.transcription.final_point import continue_to_the_end
 
 Members = dict[float, Any]
 
@@ -99,7 +100,10 @@ def extend(axis: Axis, points: Iterable[float], *, is_time: bool) -> set[Family]
                 _inherit_value(axis, family, members, new)
         if is_time:
             _hold_boundary_values(axis, variables, new)
-    return _switch_off(axis, partial, own, is_time)
+    switched_off = _switch_off(axis, partial, own, is_time)
+    if is_time and len(new) > 2:  # Fewer are the stencil's probes.
+        continue_to_the_end(axis, own[-1])
+    return switched_off
 
 
 def _parameters(model: Block) -> list[Any]:

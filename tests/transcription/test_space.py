@@ -227,6 +227,16 @@ def test_wrong_number_of_boundary_conditions_is_refused(conditions, fault):
         solved(m, [m.u[1]])
 
 
+def test_profile_that_is_measured_along_the_length():
+    m, places = body(), np.array([0, 0.3, 0.77])
+    m.balance = pyo.Constraint(
+        m.x, rule=lambda m, x: Skip if x in (0, 1) else m.uxx[x] == m.k * m.u[x]
+    )
+    m.ux[0].fix(0)
+    m.u[1].fix(1)
+    assert solved(m, [m.u], 4.0, places)[:, 0] == close(np.cosh(2 * places) / np.cosh(2))
+
+
 def test_thin_film_with_a_first_derivative():
     m = body(2e-8)
     m.balance = pyo.Constraint(m.x, rule=lambda m, x: m.ux[x] == -m.k * m.u[x] * x / 4e-16)
