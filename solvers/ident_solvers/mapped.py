@@ -56,7 +56,7 @@ class _Batch:
             return result
         compiled = self._compiled = self._compiled or CompiledFunctions([self.function])
         first, second, *third = (argument.ctypes.data for argument in contiguous)
-        compiled.functions[0](len(result), first, second, *third or [None], result.ctypes.data)
+        compiled.functions[0](len(result), first, second, *third or [0], result.ctypes.data)
         return result
 
     def _interpret(self, arguments: list[np.ndarray], result: np.ndarray) -> None:

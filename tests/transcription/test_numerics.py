@@ -235,3 +235,29 @@ def test_time_limit_stops_a_sweep():
     state = state_of(problem_of(chain(12)[0], ["k"], [0.3], 0.1, 1e-3, "c6"))
     with deadline.within(0), pytest.raises(deadline.OutOfTime):
         state.moved(np.array([2.0]))
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_substrate_with_a_small_saturation_constant_stops_at_zero(power):
+    def slopes(m, t):
+        rate = m.mu * m.x[t] * m.s[t] ** power / (m.half**power + m.s[t] ** power)
+        return [rate, -2 * rate]
+
+    m = ode(slopes, {"x": 0.2, "s": 50.0}, {"mu": 0.4, "half": 0.01}, end=30)
+    spec = problem_of(m, ["mu", "half"], [5.0, 30], 25.0, 0.5)._spec
+    estimator, rng = Estimator(spec), np.random.default_rng(0)
+    tolerance = estimator.tolerance(Objective.of(spec))
+    population = np.column_stack([rng.uniform(0.2, 1, 40), 10 ** rng.uniform(-3 / power, -1, 40)])
+    first = estimator.route.linearise(np.array([0.1, 20]), tolerance)
+    assert estimator.route.predict(population, tolerance)[:, 1] == pytest.approx(25.2, abs=0.01)
+    assert [first.moved(each).best[1] for each in population] == pytest.approx(
+        [25.2] * 40, abs=0.01
+    )
+
+
+def test_removable_singularity_is_crossed():
+    m = ode(lambda m, t: [m.k * m.x[t] / (1 - pyo.exp(-m.x[t]))], {"x": -2.0}, {"k": 1.0})
+    true = solve_ivp(lambda t, x: x / -np.expm1(-x), (0, 5), [-2], rtol=1e-11, atol=1e-11).y[0, -1]
+    state = state_of(problem_of(m, ["k"], [5.0], true))
+    assert state.predictions == pytest.approx([true], abs=1e-5)
+    assert state.size < 150

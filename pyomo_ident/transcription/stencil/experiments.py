@@ -199,7 +199,7 @@ class Experiments:
         variables, data = self.at_readings(ends, constants)
         outputs = self.stencil.all_outputs.value(variables, data)
         outputs[np.isnan(variables[:, 0])] = np.nan
-        outputs = outputs.reshape(
+        members = outputs.reshape(
             len(constants) // len(self.slots), len(self.readings), outputs.shape[1]
         )
-        return outputs[:, self.reading_of_cell, self.output_of_cell]
+        return members[:, self.reading_of_cell, self.output_of_cell]

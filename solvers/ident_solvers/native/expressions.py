@@ -134,7 +134,7 @@ class CompiledFunctions:
 
 def _rows(address: int, count: int, width: int) -> np.ndarray:
     memory = (ctypes.c_double * (count * width)).from_address(address)
-    return np.frombuffer(memory).reshape(count, width)
+    return np.ctypeslib.as_array(memory).reshape(count, width)
 
 
 def _source(function: ca.Function, name: str, shared: int | None) -> str | None:

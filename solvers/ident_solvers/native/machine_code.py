@@ -38,10 +38,12 @@ def compiled(source: str, optimise: bool) -> bytes:
     module = llvm.parse_assembly(source, context)
     module.triple, module.data_layout = target.triple, str(target.target_data)
     if optimise:
-        tuning = llvm.create_pipeline_tuning_options(speed_level=1)
-        tuning.loop_unrolling = tuning.loop_vectorization = False
-        builder = llvm.create_pass_builder(target, tuning)
-        builder.getModulePassManager().run(module, builder)
+        # LLVM's whole pipeline takes three times as long as these, and gains a tenth.
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_loop_rotate_pass()
+        passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options()))
     object_file = bytes(target.emit_object(module))
     module.close()
     return object_file

@@ -1,9 +1,8 @@
 """The data that compiled routines share with Python: arrays, and records of them."""
 
 from collections.abc import Callable
-from functools import cache
 from inspect import get_annotations
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -17,34 +16,36 @@ Function: TypeAlias = Callable[[int, Floats, Floats, Floats, Floats], None]
 """A compiled expression: (places, three arguments, results). Python passes its address."""
 
 
-@cache
-def fields_of(record: type) -> dict[str, tuple[int, Any]]:
-    """Return each field's position and type."""
-    return {name: (n, kind) for n, (name, kind) in enumerate(get_annotations(record).items())}
-
-
 class Record:
     """A C struct whose fields, of eight bytes each, are the annotations of a subclass.
 
     Fields start at zero. Arrays are seen flat by compiled code, and are kept alive by the record.
     """
 
+    _fields: ClassVar[dict[str, tuple[int, Any]]]
+    """Each field's position and type."""
+
+    def __init_subclass__(cls) -> None:
+        cls._fields = {
+            name: (n, kind) for n, (name, kind) in enumerate(get_annotations(cls).items())
+        }
+
     def __init__(self, **fields: Any) -> None:
-        words = np.zeros(len(fields_of(type(self))), np.int64)
+        words = np.zeros(len(self._fields), np.int64)
         vars(self).update(_words=words, _floats=words.view(float), address=words.ctypes.data)
         for name, value in fields.items():
             setattr(self, name, value)
 
     def allocate(self, **lengths: int) -> None:
         """Point some fields at zeros that only compiled code will see."""
-        memory, fields = np.zeros(sum(lengths.values())), fields_of(type(self))
+        memory, fields = np.zeros(sum(lengths.values())), self._fields
         vars(self)[f"_memory of {next(iter(lengths))}"], address = memory, memory.ctypes.data
         for name, length in lengths.items():
             self._words[fields[name][0]] = address
             address += memory.itemsize * length
 
     def __setattr__(self, name: str, value: Any) -> None:
-        position, kind = fields_of(type(self))[name]
+        position, kind = self._fields[name]
         if kind is float:
             self._floats[position] = value
         elif kind is int or kind is bool or kind is Function:
@@ -56,7 +57,7 @@ class Record:
             vars(self)[name], self._words[position] = array, array.ctypes.data
 
     def __getattr__(self, name: str) -> Any:
-        if name not in fields_of(type(self)):
+        if name not in self._fields:
             raise AttributeError(name)
-        position, kind = fields_of(type(self))[name]
+        position, kind = self._fields[name]
         return float(self._floats[position]) if kind is float else int(self._words[position])

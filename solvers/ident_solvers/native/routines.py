@@ -17,7 +17,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from ident_solvers.native.machine_code import literal
-from ident_solvers.native.records import LANES, Floats, Function, Ints, Vectors, fields_of
+from ident_solvers.native.records import LANES, Floats, Function, Ints, Vectors
 
 _INT, _FLOAT, _BOOL, _VECTOR = "i64", "double", "i1", f"<{LANES} x double>"
 _WIDENING = [_BOOL, _INT, _FLOAT, _VECTOR]
@@ -34,11 +34,7 @@ _COMPARISONS = {
 }
 _INTRINSICS = {abs: "fabs", math.sin: "sin", math.pow: "pow"}
 
-# Tells LLVM that fields, integer elements and floating-point elements never overlap.
-_FIELD, _TAGS = ", !tbaa !4", {_INT: ", !tbaa !5", _FLOAT: ", !tbaa !6", _VECTOR: ", !tbaa !6"}
 _PREAMBLE = [
-    '!0 = !{!"memory"}',
-    *(f'!{n} = !{{!"kind {n}", !0}}\n!{n + 3} = !{{!{n}, !{n}, i64 0}}' for n in (1, 2, 3)),
     "declare double @llvm.fabs.f64(double)",
     "declare double @llvm.sin.f64(double)",
     "declare double @llvm.pow.f64(double, double)",
@@ -134,27 +130,25 @@ class _Routine:
         kind = max(least, *(value.kind for value in values), key=_WIDENING.index)
         return [self._as(value, kind) for value in values]
 
-    def _place(self, node: Any) -> tuple[str, Any, str]:
-        """Return the pointer to a variable, field or element, its kind, and its alias tag."""
+    def _place(self, node: Any) -> tuple[str, Any]:
+        """Return the pointer to a variable, field or element, and its kind."""
         if isinstance(node, ast.Name):
-            return f"%{node.id}.slot", self._variables[node.id], ""
+            return f"%{node.id}.slot", self._variables[node.id]
         owner = self._value(node.value)
         if isinstance(node, ast.Attribute):
-            position, kind = fields_of(owner.kind)[node.attr]
+            position, kind = owner.kind._fields[node.attr]
             pointer = self._emit(None, f"getelementptr inbounds i64, {owner}, i64 {position}")
-            return pointer.text, _SCALARS.get(kind, kind), _FIELD
+            return pointer.text, _SCALARS.get(kind, kind)
         index = self._value(node.slice.lower if isinstance(node.slice, ast.Slice) else node.slice)
         kind = _ELEMENTS[owner.kind]
         pointer = self._emit(None, f"getelementptr {kind}, {owner}, {self._as(index, _INT)}")
-        return pointer.text, kind, _TAGS[kind]
+        return pointer.text, kind
 
     def _store(self, target: Any, value: _Value) -> None:
         if isinstance(target, ast.Name):
             self._variables.setdefault(target.id, value.kind)
-        pointer, kind, tag = self._place(target)
-        self._lines.append(
-            f"store {self._as(value, kind)}, ptr {pointer}{', align 8' * bool(tag)}{tag}"
-        )
+        pointer, kind = self._place(target)
+        self._lines.append(f"store {self._as(value, kind)}, ptr {pointer}, align 8")
 
     def _block(self, statements: list[ast.stmt]) -> None:
         for statement in statements:
@@ -233,10 +227,10 @@ class _Routine:
     def _name(self, node: Any) -> _Value:
         if isinstance(node, ast.Name) and node.id not in self._variables:
             return self._constant(ast.Constant(self._globals[node.id]))
-        pointer, kind, tag = self._place(node)
+        pointer, kind = self._place(node)
         if isinstance(node, ast.Subscript) and isinstance(node.slice, ast.Slice):
             return _Value(pointer, next(k for k, element in _ELEMENTS.items() if element == kind))
-        return self._emit(kind, f"load {_type(kind)}, ptr {pointer}{', align 8' * bool(tag)}{tag}")
+        return self._emit(kind, f"load {_type(kind)}, ptr {pointer}, align 8")
 
     _attribute = _subscript = _name
 
@@ -255,7 +249,7 @@ class _Routine:
             return self._emit(_BOOL, f"xor {self._as(value, _BOOL)}, true")
         return self._emit(value.kind, f"mul {value}, -1" if value.kind == _INT else f"fneg {value}")
 
-    def _compared(self, operator: type, *operands: _Value) -> _Value:
+    def _compared(self, operator: Any, *operands: _Value) -> _Value:
         (left, right), (whole, real) = self._alike(*operands), _COMPARISONS[operator]
         test = f"icmp {whole}" if left.kind == _INT else f"fcmp {real}"
         return self._emit(_BOOL, f"{test} {left}, {right.text}")

@@ -14,11 +14,20 @@ from ident_solvers.external import self_contained
 from ident_solvers.native import machine_code, records, routines
 from ident_solvers.native.expressions import CompiledFunctions
 from ident_solvers.radau import differentiation_matrix, radau_points
-from ident_solvers.sweep import adjoint, element, events, sparse_lu, stepping, structures, tangents
+from ident_solvers.sweep import (
+    adjoint,
+    element,
+    error,
+    events,
+    sparse_lu,
+    stepping,
+    structures,
+    tangents,
+)
 from ident_solvers.sweep.structures import Equations, Jacobian
 
 _TRANSLATOR = machine_code, records, routines
-_ROUTINES = adjoint, element, events, sparse_lu, stepping, structures, tangents
+_ROUTINES = adjoint, element, error, events, sparse_lu, stepping, structures, tangents
 
 
 class Routines(NamedTuple):
@@ -127,6 +136,7 @@ class Dae:
             ca.sparsify(ca.jacobian(value, others)),
             ca.densify(ca.vertcat(switches.functions, switches.wanted)),
             ca.sparsify(ca.jacobian(switches.functions, ca.vertcat(variables, others))),
+            _watched(value, variables),
         ]
         arguments = [variables, time, ca.vertcat(constants, data, switches.modes)]
         self._functions = [
@@ -163,6 +173,8 @@ class Dae:
             dynamics=functions.addresses[0],
             in_variables=jacobian(1),
             in_others=jacobian(2),
+            watched_count=self._functions[5].numel_out(0),
+            watched=functions.addresses[5],
             switch_count=self.switch_count,
             switches=functions.addresses[3],
             switch_slopes=jacobian(4),
@@ -200,6 +212,23 @@ class Dae:
             # Pivots off the diagonal can cause more fill than was planned.
             capacity=count + min(count**2, 50 * self.points**2 * (n + 2 * fill)),
         )
+
+
+def _watched(value: ca.SX, variables: ca.SX) -> ca.SX:
+    """Return the denominators of an expression that depend on the variables, and those in them."""
+    function = ca.Function("value", ca.symvar(value), [value])
+    nodes, codes = (
+        function.instructions_sx(),
+        map(function.instruction_id, range(function.n_instructions())),
+    )
+    own = {symbol.element_hash() for symbol in ca.vertsplit(variables)}
+    found: dict[int, ca.SX] = {}
+    for number, code in enumerate(codes):
+        if code in (ca.OP_DIV, ca.OP_INV):
+            denominator = nodes[number].dep(int(code == ca.OP_DIV))
+            if inside := [each for each in ca.symvar(denominator) if each.element_hash() in own]:
+                found |= {each.element_hash(): each for each in (denominator, *inside)}
+    return ca.vertcat(ca.SX(0, 1), *found.values())
 
 
 def _minimum_degree(size: int, rows: np.ndarray, columns: np.ndarray) -> tuple[list[int], int]:

@@ -1,13 +1,11 @@
-"""One Radau IIA element: its stage equations, their solution, and its error.
+"""One Radau IIA element: its stage equations and their solution.
 
 With D the differentiation matrix, the stages Y_k = (X_k, Z_k) of an element of length h satisfy
 
     sum_j D_kj (X_j - x_0) = h f(Y_k, t_k),    0 = g(Y_k, t_k).
 
 At h = 0 these say that X = x_0 and that Z is consistent, so one routine serves for both. Newton's
-method uses every stage's own Jacobian, and is damped by Deuflhard's natural monotonicity test. The
-error estimate is that of Hairer and Wanner (Solving Ordinary Differential Equations II, IV.8): the
-defect at the element's beginning, filtered here by the stage matrix itself.
+method uses every stage's own Jacobian, and is damped by Deuflhard's natural monotonicity test.
 """
 
 from math import inf, sin
@@ -21,7 +19,6 @@ _ROUND_OFF_MARGIN = 30.0  # A few probes underestimate round-off, and the defect
 _TINY = 1e-290  # Keeps a weight off zero, and its arithmetic out of the slow subnormal range.
 _FAST_CONTRACTION = 0.03  # While steps shrink by this factor, the factorisation is kept.
 _FARTHEST_EXTRAPOLATION = 6.0  # In lengths of the last element. Beyond, a constant guesses better.
-_DEFECT_WEIGHT = 0.27  # Hairer and Wanner's, for three stages.
 _HASTY_ITERATIONS, _HASTY_DAMPING = 12, 0.4  # Where a shorter element is the cheaper remedy.
 _PATIENT_ITERATIONS, _PATIENT_DAMPING = 80, 1e-5
 
@@ -72,7 +69,7 @@ def factorise_stages(w: Workspace, length: float) -> bool:
     return factorise(w.lu)
 
 
-def _defect(w: Workspace, point: int, i: int, rise: float) -> float:
+def defect_at(w: Workspace, point: int, i: int, rise: float) -> float:
     """Return h f less the polynomial's slope, for state i at an abscissa."""
     e = w.equations
     for j in range(e.points):
@@ -86,7 +83,7 @@ def _correct(w: Workspace, length: float, correction: Floats) -> None:
     for k in range(e.points):
         for i in range(e.state_count):
             rise = length * w.residual[k * e.size + i] if length != 0 else 0.0
-            w.residual[k * e.size + i] = _defect(w, k + 1, i, rise)
+            w.residual[k * e.size + i] = defect_at(w, k + 1, i, rise)
     solve(w.lu, w.residual, correction)
 
 
@@ -124,7 +121,7 @@ def allow_for_round_off(w: Workspace, length: float) -> None:
             w.weights[q % n] = max(w.weights[q % n], abs(w.round_off[q]))
 
 
-def _norm(w: Workspace, vector: Floats) -> float:
+def weighted_norm(w: Workspace, vector: Floats) -> float:
     """Return the largest weighted entry, which is infinite if one is not a number."""
     largest, total, n = 0.0, 0.0, w.equations.size
     for i in range(n):
@@ -160,14 +157,14 @@ def _newton(w: Workspace, length: float, patient: bool, bounded: bool) -> bool:
             _correct(w, length, w.step)
             set_weights(w, w.newton_tolerance)
             copy(w.stages, w.previous, count)
-            refresh, fresh, size = False, True, _norm(w, w.step)
+            refresh, fresh, size = False, True, weighted_norm(w, w.step)
             if size == inf:
                 return False
         _move(w, damping, bounded and size > 1)
         if size <= 1:
             return True
         _correct(w, length, w.following)
-        following = _norm(w, w.following)
+        following = weighted_norm(w, w.following)
         contraction = following / size
         if contraction < 1 - damping / 4:
             copy(w.stages, w.previous, count)
@@ -183,7 +180,7 @@ def _newton(w: Workspace, length: float, patient: bool, bounded: bool) -> bool:
             refresh = True
             continue
         allow_for_round_off(w, length)
-        size = _norm(w, w.step)
+        size = weighted_norm(w, w.step)
         if size > 1:
             damping /= 2
         if damping < (_PATIENT_DAMPING if patient else _HASTY_DAMPING):
@@ -234,19 +231,3 @@ def make_consistent(w: Workspace) -> bool:
             _hold_start(w)
             return True
     return False
-
-
-def element_error(w: Workspace, length: float) -> float:
-    """Estimate the error of the element that was just solved, in units of the tolerance."""
-    e = w.equations
-    w.times[0] = time_at(w, w.offset)
-    e.dynamics(1, w.start, w.times, w.shared, w.slopes)
-    for i in range(e.size):
-        defect = _defect(w, 0, i, length * w.slopes[i]) if i < e.state_count else 0.0
-        for k in range(e.points):
-            w.residual[k * e.size + i] = _DEFECT_WEIGHT * defect if abs(defect) < inf else 0.0
-    solve(w.lu, w.residual, w.step)
-    set_weights(w, w.trajectories.tolerances[w.trajectory])
-    if _norm(w, w.step) > 1:
-        allow_for_round_off(w, length)
-    return _norm(w, w.step)

@@ -296,6 +296,8 @@ def _workspace(dae: Dae, intervals: Intervals) -> Workspace:
         ),
         **dict.fromkeys(("slack", "reach"), switches),
         times=dae.points,
+        node_times=dae.points + 1,
+        watched=(dae.points + 2) * equations.watched_count,
         jacobian=dae.points * equations.in_variables.count,
         known=n + count,
         samples=SAMPLES * n,

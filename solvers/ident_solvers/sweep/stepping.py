@@ -10,12 +10,12 @@ from math import inf, pow
 from ident_solvers.sweep.element import (
     allow_for_round_off,
     copy,
-    element_error,
     load_data,
     set_weights,
     solve_element,
     time_at,
 )
+from ident_solvers.sweep.error import element_error
 from ident_solvers.sweep.events import find_crossing, first_event, guess_modes, settle_modes
 from ident_solvers.sweep.structures import (
     CHATTERS,

@@ -38,6 +38,9 @@ class Equations(Record):
     dynamics: Function
     in_variables: Jacobian
     in_others: Jacobian
+    watched_count: int
+    watched: Function
+    """The denominators that vary with y, and the variables in them."""
 
     switch_count: int
     switches: Function
@@ -147,6 +150,8 @@ class Workspace(Record):
     start: Floats
     stages: Floats
     times: Floats
+    node_times: Floats
+    watched: Floats
     slopes: Floats
     jacobian: Floats
     known: Floats
