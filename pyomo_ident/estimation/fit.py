@@ -12,6 +12,7 @@ from pyomo_ident.errors import OptionError, listing
 from pyomo_ident.estimation import caveats
 from pyomo_ident.estimation.covariance import Covariance
 from pyomo_ident.estimation.estimator import Estimator, Minimum
+from pyomo_ident.estimation.held_inputs import on_held_inputs
 from pyomo_ident.estimation.likelihood import log_likelihood
 from pyomo_ident.estimation.presentation import ON_THE_COLUMNS, shown_estimates
 from pyomo_ident.estimation.search.result import Search
@@ -158,6 +159,15 @@ class Fit(Result):
         names = list(self._estimator.measurements.outputs)
         matrix = weighting.correlation.copy() if weighting else np.eye(len(names))
         return pd.DataFrame(matrix, names, names)
+
+    @property
+    def events(self) -> pd.DataFrame:
+        """When the fitted model's conditions change: `experiment`, `time` and `condition`."""
+        labels = self._estimator.measurements.experiments
+        rows = [(labels[number], *rest) for number, *rest in sorted(self._minimum.state.events)]
+        return pd.DataFrame(rows, columns=["experiment", "time", "condition"]).astype(
+            {"time": float}
+        )
 
     def as_prior(self) -> Prior:
         """Return what this fit has learnt, as the prior of a problem with other data.
@@ -332,6 +342,8 @@ def fit_from(problem: Problem, estimator: Estimator, minimum: Minimum) -> Fit:
             *point.space.prior_notes,
             *caveats.on_mesh(error, estimator.mesh.tolerance),
             *estimator.route.notes,
+            *point.state.notes,
+            *on_held_inputs(specification(problem), point, covariance),
             *measurements.table.notes,
         ],
         _estimator=estimator,

@@ -48,7 +48,8 @@ def predicted_table(spec: Specification, values: np.ndarray) -> pd.DataFrame:
     """Return the predictions as a table, and warn of whatever qualifies them."""
     route, state = transcribe(spec), predicted_state(spec, values)
     error = mesh_error(route, state, output_sizes(spec.measurements, state))
-    remarks = [*route.notes, *on_mesh(error, 10 * _NOISE * spec.mesh.tolerance, "an output's size")]
+    remarks = [*route.notes, *state.notes]
+    remarks += on_mesh(error, 10 * _NOISE * spec.mesh.tolerance, "an output's size")
     if broken := state.broken_limits(route.meshed):
         remarks.append(f"The solution at these values breaks {listing(broken)}.")
     if not (finite := np.isfinite(state.best)).all():

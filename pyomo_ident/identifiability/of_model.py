@@ -73,7 +73,7 @@ def sensitivity_at(
         predictions, sigma = np.append(predictions, np.ones(count)), np.ones(len(index))
     sizes, zero = typical_sizes(space, state.values)
     error = mesh_error(estimator.route, state, estimator.noise(objective, state.best))
-    notes = list(on_mesh(error, estimator.mesh.tolerance))
+    notes = [*on_mesh(error, estimator.mesh.tolerance), *state.notes]
     if zero.any() and scaling != "none":
         used = (f"{space.names[j]} by {sizes[j]:g}" for j in np.flatnonzero(zero))
         notes.append(f"A parameter at zero is scaled by a typical size instead: {listing(used)}.")

@@ -17,6 +17,9 @@ from pyomo_ident.problem.tables.headings import cell_text
 if TYPE_CHECKING:
     from pyomo_ident.problem.noise_plan import NoisePlan
 
+LONG_LOG = 200
+"""Up to this many changes of an input in an experiment cost little, and are kept exactly."""
+
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
@@ -44,6 +47,8 @@ class Measurements:
     groups: tuple[str, ...] = ()
     """The columns that some parameters have a value for each label of."""
     steady_start: bool = False
+    logged: tuple[str, ...] = ()
+    """The held inputs that change so often that smooth curves may stand for their steps."""
 
     @cached_property
     def _grouping(self) -> tuple[np.ndarray, list[Any]]:
@@ -95,6 +100,12 @@ class Measurements:
     @cached_property
     def input_values(self) -> np.ndarray:
         return self.table.frame[list(self.inputs)].to_numpy(dtype=float)
+
+    @property
+    def varying(self) -> list[int]:
+        """The numbers of the inputs that may vary between two stops of the mesh."""
+        names = {*self.logged, *(name for name, how in self.how.items() if how == "linear")}
+        return [number for number, name in enumerate(self.inputs) if name in names]
 
     @property
     def doses(self) -> tuple[str, ...]:
@@ -166,8 +177,10 @@ def read_measurements(
             sigma[cells] = _sigma_column(table, size, name, rows[cells])
         elif not isinstance(size, NoiseModel | None):
             sigma[cells] = size
+    cells = every_cell(table, time, list(outputs), how, groups)
     return replace(
-        every_cell(table, time, list(outputs), how, groups),
+        cells,
+        logged=() if time is None else _long_logs(cells),
         rows=rows,
         columns=columns,
         observed=grid[rows, columns],
@@ -192,6 +205,17 @@ def every_cell(
     inputs = tuple(name for name, each in how.items() if each not in DOSES)
     cells = Measurements(table, time, tuple(outputs), inputs, rows, columns, unknown, unknown)
     return replace(cells, how=dict(how), groups=tuple(groups))
+
+
+def _long_logs(cells: Measurements) -> tuple[str, ...]:
+    if len(cells.times) <= LONG_LOG or not cells.inputs:
+        return ()
+    order = np.argsort(cells.times, kind="stable")
+    runs = pd.DataFrame(cells.input_values[order]).groupby(cells.experiment_of_row[order])
+    changes = runs.apply(lambda run: run.ffill().diff().abs().gt(0).sum()).max()
+    return tuple(
+        name for name, count in zip(cells.inputs, changes, strict=True) if count > LONG_LOG
+    )
 
 
 def _sigma_column(table: Table, column: str, output: str, rows: np.ndarray) -> np.ndarray:

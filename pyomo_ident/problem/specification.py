@@ -94,7 +94,7 @@ class Specification:
                 data, numeric=numeric, time=own.time, experiment=column, groups=groups
             )
         measurements = every_cell(table, own.time, labels, own.how, groups)
-        measurements = replace(measurements, steady_start=own.steady_start)
+        measurements = replace(measurements, steady_start=own.steady_start, logged=own.logged)
         parameters = replace(self.parameters, slots=self._slots_of(measurements))
         other = replace(self, measurements=measurements, outputs=addresses, parameters=parameters)
         if outputs is None:  # The same equations and outputs need not be translated again.

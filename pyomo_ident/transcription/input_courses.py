@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial
 
+from pyomo_ident.problem.measurements import LONG_LOG
+
 _DEGREE = 3
-_LONG_LOG = 200  # Up to this many pieces cost little, and are kept exactly.
 _LEAST_MERGED = 12  # Fewer cells cannot tell a smooth signal from a chance fit.
 _SMOOTH = 1e-5  # The misfit allowed to a cubic, as a share of the input's range.
 _JITTER = 5e-3  # The same for what alternates from cell to cell: rounding, and a sensor's noise.
@@ -58,7 +59,7 @@ def exact_course(times: np.ndarray, values: np.ndarray, before: float, linear: b
 def merged_course(course: Course) -> Course:
     """Replace each run of pieces that a cubic covers by that cubic, taking the longest runs."""
     count = len(course.origins) - 1  # The last piece has no end.
-    if count <= _LONG_LOG:
+    if count <= LONG_LOG:
         return course
     cover = _Cover(course)
     padded = np.pad(course.coefficients, [(0, 0), (0, _DEGREE + 1 - course.coefficients.shape[1])])

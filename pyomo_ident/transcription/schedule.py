@@ -77,27 +77,14 @@ class Schedule:
 
 
 def schedule_of(
-    measurements: Measurements,
-    start: float,
-    timed: Sequence[int],
-    breaks: Sequence[float] = (),
-    *,
-    plain: bool = True,
+    measurements: Measurements, start: float, timed: Sequence[int], breaks: Sequence[float] = ()
 ) -> Schedule:
-    """Lay out the experiments. `timed` are the inputs that may vary; `breaks` are further stops.
-
-    A `plain` schedule is for a route that takes held inputs and finite times only.
-    """
-    declared = set(measurements.how.values()) - {"hold"} or measurements.steady_start
-    if plain and (declared or np.isinf(measurements.times).any()):
-        raise DataError("This route takes no doses, interpolated inputs or steady states.")
+    """Lay out the experiments. `timed` are the inputs that may vary; `breaks` are further stops."""
     wanted = np.zeros(len(measurements.times), dtype=bool)
     wanted[measurements.rows] = True
     stop_of_row, parts, count = np.zeros(len(wanted), dtype=int), [], 0
     for rows in _rows_by_experiment(measurements):
-        parts.append(
-            _Experiment(measurements, rows, start).schedule(wanted[rows], timed, breaks, plain)
-        )
+        parts.append(_Experiment(measurements, rows, start).schedule(wanted[rows], timed, breaks))
         stop_of_row[rows] = count + parts[-1].stop_of_cell
         count += len(parts[-1].times)
     coefficients = np.concatenate([part.input_coefficients for part in parts])
@@ -139,7 +126,7 @@ class _Experiment:
         self._notes: list[str] = []
 
     def schedule(
-        self, wanted: np.ndarray, timed: Sequence[int], breaks: Sequence[float], plain: bool
+        self, wanted: np.ndarray, timed: Sequence[int], breaks: Sequence[float]
     ) -> Schedule:
         """Return its schedule, with the stop of each row in the place of each cell's."""
         cells, start = self._cells, self._start
@@ -151,7 +138,7 @@ class _Experiment:
         settles = bool((times[wanted] == np.inf).any())
         end = (snapped[np.isfinite(snapped)] if settles else times[wanted]).max(initial=start)
         courses = [self._course(number, number in timed) for number in range(len(cells.inputs))]
-        merged = [course if plain else merged_course(course) for course, _ in courses]
+        merged = [merged_course(c) if n in cells.varying else c for n, (c, _) in enumerate(courses)]
         stops = np.concatenate(
             [[start], changes, times[finite & (wanted | dosed.any(axis=1))]]
             + [course.origins[1:] for course in merged]

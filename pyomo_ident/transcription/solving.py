@@ -82,7 +82,7 @@ def solve_patiently(
     if guess is not None:
         improvements.append(lambda start: start)
     if timed := bool(assembly.stages.any()):
-        improvements.append(lambda start: _marched(assembly, values, start))
+        improvements.append(lambda start: marched(assembly, values, start))
     improvements.append(lambda start: perturbed(system.unknowns, start))
     for improve in improvements:
         if solved.all():
@@ -214,7 +214,7 @@ def _irreducible(system: System, v: np.ndarray, guess: np.ndarray, last: np.ndar
     return first_solution(system, v, starts())[0]
 
 
-def _marched(assembly: Assembly, values: np.ndarray, guess: np.ndarray) -> np.ndarray:
+def marched(assembly: Assembly, values: np.ndarray, guess: np.ndarray) -> np.ndarray:
     """Solve one element after another, each starting from the end of the one before."""
     unknowns = assembly.system.unknowns
     point, latest = guess.copy(), np.full(assembly.histories.max() + 1, np.nan)

@@ -191,6 +191,11 @@ class State:
     def events(self) -> list[Event]:
         return []
 
+    @property
+    def notes(self) -> list[str]:
+        """What qualifies this solution, besides what qualifies every one of its route."""
+        return []
+
     @cached_property
     def term_sizes(self) -> np.ndarray:
         """For each prediction, what its unknowns contribute when each is at its largest."""

@@ -6,11 +6,12 @@ from pyomo.core import Constraint, ConstraintList
 from pyomo_ident.errors import ModelError, listing
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.axis import is_discretised
-from pyomo_ident.transcription.general.breaks import breaks_in_time
+from pyomo_ident.transcription.general.dynamic_route import dynamic_route
 from pyomo_ident.transcription.general.grids import survey
-from pyomo_ident.transcription.general.layouts import DynamicLayout, SteadyLayout
+from pyomo_ident.transcription.general.layouts import SteadyLayout
 from pyomo_ident.transcription.general.parmest_layout import ParmestLayout
 from pyomo_ident.transcription.general.route import GeneralRoute
+from pyomo_ident.transcription.general.switches import on_unlocated
 from pyomo_ident.transcription.method_of_lines import LinesRoute
 from pyomo_ident.transcription.reading import require_known_components
 from pyomo_ident.transcription.route import Route
@@ -59,9 +60,9 @@ def _on_idle_inputs(spec: Specification, route: Route) -> list[str]:
 
 def _separate(spec: Specification) -> Route:
     layout = ParmestLayout(spec)
-    return GeneralRoute(
-        spec, layout, layout.block_names, meshed=layout.meshed, notes=on_unjoined_slopes(spec.model)
-    )
+    notes = on_unjoined_slopes(spec.model)
+    notes += on_unlocated(layout.switches, "is not located, since time is discretised")
+    return GeneralRoute(spec, layout, layout.block_names, meshed=layout.meshed, notes=notes)
 
 
 def _steady(spec: Specification) -> Route:
@@ -104,20 +105,8 @@ def _dynamic(spec: Specification) -> Route:
     if spec.mesh.route == "stencil":
         raise ModelError(f"The stencil route cannot take this model: {obstacle}")
 
-    breaks = set() if tracer is None else tracer.compared
-    if not discretised and (tracer is None or tracer.has_failed):
-        breaks = breaks.union(breaks_in_time(spec))
-    layout = DynamicLayout(spec, sorted(breaks))
     try:
-        return GeneralRoute(
-            spec,
-            layout,
-            layout.block_names,
-            directions=layout.directions,
-            meshed=True,
-            reference=StencilRoute(spec, stencil) if stencil and layout.fixed else None,
-            notes=[*layout.notes, *on_unjoined_slopes(spec.model)],
-        )
+        return dynamic_route(spec, StencilRoute(spec, stencil) if stencil and discretised else None)
     except DegreesOfFreedomError as error:
         # The stencil names the same fault without the mesh's points.
         fault = obstacle if isinstance(obstacle, DegreesOfFreedomError) and not space else error

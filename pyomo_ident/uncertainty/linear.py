@@ -91,7 +91,7 @@ class Predictions:
         """What qualifies the predictions themselves."""
         route, state = transcribe(self.spec), self.state
         error = mesh_error(route, state, output_sizes(self.spec.measurements, state))
-        notes = [*route.notes, *on_mesh(error, _ON_ANOTHER_MESH, "an output's size")]
+        notes = [*route.notes, *state.notes, *on_mesh(error, _ON_ANOTHER_MESH, "an output's size")]
         if broken := state.broken_limits(route.meshed):
             notes.append(f"The solution at these conditions breaks {listing(broken)}.")
         return notes

@@ -99,7 +99,7 @@ class Translator:
         self._boundaries = boundaries
         self.points = np.array([] if timeline.time is None else list(timeline.time), dtype=float)
         info = {} if timeline.time is None else timeline.time.get_discretization_info()
-        self._looks_ahead = "FORWARD" in info.get("scheme", "")
+        self.looks_ahead = "FORWARD" in info.get("scheme", "")
 
     def members(self, wanted: Sequence[tuple[int, float | None]]) -> list[Any]:
         """Return the model's members for outputs, by number, at points of time."""
@@ -117,7 +117,11 @@ class Translator:
 
     def translate_members(self, members: Sequence[Any], end: float = np.inf) -> Translation:
         """Return the sheet with these outputs, and with the model's limits up to the time `end`."""
-        equations, outputs, limits, unknowns, inputs = self.tapes(members, end)
+        return self.translation(self.tapes(members, end))
+
+    def translation(self, tapes: Tapes) -> Translation:
+        """Group some of this translator's tapes into a sheet."""
+        equations, outputs, limits, unknowns, inputs = tapes
         count = len(self._spec.parameters.addresses)
         sheet = Sheet(equations, outputs, limits, unknowns, count, inputs)
         keys: list[Any] = [symbol.key for symbol in inputs]
@@ -168,7 +172,7 @@ class Translator:
     def _held_at(self, time: float) -> float:
         """Return a time inside the interval that a point's equations stand for."""
         place = int(np.searchsorted(self.points, time))
-        other = place + 1 if self._looks_ahead else place - 1
+        other = place + 1 if self.looks_ahead else place - 1
         return (time + self.points[min(max(other, 0), len(self.points) - 1)]) / 2
 
     def _collocation_equations(self) -> list[Tape]:

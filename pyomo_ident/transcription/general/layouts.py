@@ -1,6 +1,6 @@
 """How the general route lays a translated model over the rows of the data."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
@@ -9,19 +9,14 @@ from scipy import sparse
 from ident_solvers.radau import lagrange_weights
 from pyomo_ident.errors import DataError
 from pyomo_ident.problem.specification import Specification
-from pyomo_ident.transcription.axis import is_discretised
 from pyomo_ident.transcription.general.discretisation import Translator
 from pyomo_ident.transcription.general.grids import Halvings, survey
 from pyomo_ident.transcription.general.operating_points import OperatingPoints, SteadyAssembly
-from pyomo_ident.transcription.route import LEAST_ELEMENTS
-from pyomo_ident.transcription.schedule import SAME_TIME, schedule_of, subdivisions
+from pyomo_ident.transcription.general.switches import Switch, jumping_switches
+from pyomo_ident.transcription.schedule import SAME_TIME, schedule_of
 from pyomo_ident.transcription.sheet import Assembly, Copies, assemble
-from pyomo_ident.transcription.system import require_size
-from pyomo_ident.transcription.time_profiles import held_series, notes_on
 from pyomo_ident.transcription.timeline import Timeline
 
-_GRADING = (0.04, 0.12, 0.36)  # Cuts in an element that follows a step at a wall.
-_INSTANT = 1e-8  # The length, as a share of the duration, of an element that crosses a jump.
 _PYOMO_ROUNDING = 1e-6
 
 
@@ -59,141 +54,94 @@ class SteadyLayout:
         return SteadyAssembly(**vars(assembly), points=points)
 
 
-class DynamicLayout:
-    """One copy for each experiment. Experiments that have the same stops share a translation.
+class DiscretisedLayout:
+    """One copy for each experiment, of a model whose time the user has discretised.
 
-    `breaks` are times at which the model's rules are known to change.
+    Attributes
+    ----------
+    switches
+        Those that make an equation jump, which a fixed mesh cannot follow.
     """
 
-    def __init__(self, spec: Specification, breaks: Sequence[float]) -> None:
+    def __init__(self, spec: Specification) -> None:
         self._spec, self._families = spec, dict[Hashable, int]()
         timeline = Timeline(spec.model, spec)
-        self.fixed = is_discretised(timeline.time)
         self._own = np.array(list(timeline.time), dtype=float)
         self._ends = np.array(timeline.time.get_finite_elements(), dtype=float)
-        series = {} if self.fixed else held_series(timeline)
-        self._breaks = np.array([*breaks, *(t for each in series.values() for t in each.steps)])
-        self._schedule = schedule = schedule_of(
-            spec.measurements, self._own[0], list(timeline.inputs.values()), self._breaks.tolist()
-        )
-        steps = (schedule.inputs != np.roll(schedule.inputs, 1, axis=0)).any(axis=1)
-        self._jumps = (steps | _near(schedule.times, self._breaks)) & ~schedule.is_first
-        self._stops = schedule.stops_by_experiment()
-        groups: dict[bytes, list[int]] = {}
-        for experiment, stops in enumerate(self._stops):
-            key = schedule.times[stops].tobytes() + self._jumps[stops].tobytes()
-            groups.setdefault(b"" if self.fixed else key, []).append(experiment)
-        self._groups = list(groups.values())
-        labels = spec.measurements.experiments
-        self.block_names = [f"experiment {labels[e]}" for group in self._groups for e in group]
-        self.notes = [*schedule.notes, *notes_on(series)]
+        timed = list(timeline.inputs.values())
+        self._schedule = schedule_of(spec.measurements, self._own[0], timed)
+        self.block_names = [f"experiment {label}" for label in spec.measurements.experiments]
+        self.notes, self.switches = list(self._schedule.notes), list[Switch]()
         self._space = survey(spec)
-        self.directions = ("time",) * (not self.fixed) + ("space",) * bool(self._space)
-        if self.fixed:
-            self._check_fixed_mesh(timeline.time.name)
+        self.directions = ("space",) * bool(self._space)
+        self._check_mesh(timeline.time.name)
 
-    def _check_fixed_mesh(self, name: str) -> None:
-        times, end = self._schedule.times, self._own[-1]
+    def _check_mesh(self, name: str) -> None:
+        schedule, end = self._schedule, self._own[-1]
+        times, stops = schedule.times, np.arange(len(schedule.times))
         if times.max() > end + SAME_TIME * (end - self._own[0]):
             raise DataError(
                 f"The data runs to time {times.max():g}, but {name} is discretised only up to "
                 f"{end:g}. Extend it, or leave the model undiscretised."
             )
-        if (self._jumps & ~_near(times, self._ends)).any():
+        before, after = (schedule.inputs_after(each, times) for each in (stops - 1, stops))
+        steps = (np.abs(after - before) > 1e-9 * np.abs(after)).any(axis=1) & ~schedule.is_first
+        if not np.isclose(times[steps, None], self._ends, rtol=SAME_TIME, atol=0).any(axis=1).all():
             self.notes.append(
                 f"An input steps inside an element of {name}, which blurs the step. Put its time "
                 "in the ContinuousSet, or leave the model undiscretised."
             )
 
     def __call__(self, halvings: Halvings) -> Assembly:
-        groups, entries, first_output = [], [], 0
-        for experiments in self._groups:
-            with PauseGC():  # It would search the growing model again and again, to find nothing.
-                copies, readings = self._translated(experiments, halvings)
-            groups.append(copies)
-            size = copies.sheet.templates["outputs"].size
-            entries += [(w, c, first_output + k * size + n) for w, c, k, n in readings]
-            first_output += len(experiments) * size
-        weights, cells, outputs = np.array(entries).reshape(-1, 3).T
-        shape = (len(self._schedule.stop_of_cell), first_output)
-        pick = sparse.csr_array((weights, (cells.astype(int), outputs.astype(int))), shape)
-        return assemble(groups, len(self._spec.parameters.names), pick)
-
-    def _translated(
-        self, experiments: list[int], halvings: Halvings
-    ) -> tuple[Copies, list[tuple[float, int, int, int]]]:
-        """Return a group's copies, and each weight with its cell, copy and output of the sheet."""
         spec, schedule = self._spec, self._schedule
-        experiment_of_cell = schedule.experiments[schedule.stop_of_cell]
-        stops = self._stops[experiments[0]]
-        boundaries = None if self.fixed else self._boundaries(stops, halvings.time)
         grids = {each.name: each.grid(spec, halvings.space) for each in self._space}
-        translator = Translator(spec, boundaries, grids, self._families)
         wanted: dict[tuple[int, float | None], int] = {}
-        readings = []
-        for cell in np.flatnonzero(np.isin(experiment_of_cell, experiments)).tolist():
-            copy = experiments.index(experiment_of_cell[cell])
-            for time, weight in self._reading(schedule.stop_of_cell[cell], translator.points):
-                key = (spec.measurements.columns[cell], time)
-                readings.append((weight, cell, copy, wanted.setdefault(key, len(wanted))))
-        sheet, inputs = translator.translate(list(wanted))
-        values = np.array([self._input_values(e, inputs) for e in experiments])
-        return Copies(sheet, spec.parameters.slots[experiments], values), readings
-
-    def _boundaries(self, stops: np.ndarray, halvings: int) -> np.ndarray:
-        """Return the elements' ends: the model's own points, the stops, and even cuts between.
-
-        A Radau element ends in a point of its own. So a jump gets an instant-long element after
-        it, whose end is where samples see the new value, and a change of rule one before it too.
-        """
-        times = self._schedule.times[stops]
-        duration = times[-1] - times[0] or self._own[-1] - self._own[0]
-        apart = np.abs(times[:, None] - self._own).min(axis=1) > SAME_TIME * duration
-        anchors = np.union1d(self._own, times[apart])
-        spans = np.where(anchors[1:] > times[-1], anchors[-1] - anchors[0], duration)
-        longest = spans / (self._spec.mesh.elements or LEAST_ELEMENTS)
-        pieces = subdivisions(np.diff(anchors), longest)
-        require_size(pieces.sum() * 2**halvings * self._spec.mesh.points)
-        coarse, jumps = _cut(anchors, pieces), times[self._jumps[stops]]
-        if any(not each.marches for each in self._space):
-            # What diffuses after a step goes as the root of time, which no polynomial follows.
-            steps = np.searchsorted(coarse, np.append(coarse[0], jumps) - SAME_TIME * duration)
-            steps = steps[steps < len(coarse) - 1]
-            coarse = np.union1d(coarse, coarse[steps] + np.outer(_GRADING, np.diff(coarse)[steps]))
-        cuts = _cut(coarse, np.full(len(coarse) - 1, 2**halvings))
-        instants = [
-            jumps + _INSTANT * duration,
-            jumps[_near(jumps, self._breaks)] - _INSTANT * duration,
+        entries = [
+            (weight, cell, wanted.setdefault((spec.measurements.columns[cell], time), len(wanted)))
+            for cell, stop in enumerate(schedule.stop_of_cell)
+            for time, weight in self._reading(stop)
         ]
-        return np.unique(np.concatenate([cuts, *instants]))
+        with PauseGC():  # It would search the growing model again and again, to find nothing.
+            translator = Translator(spec, None, grids, self._families)
+            end = max((time or 0.0 for _, time in wanted), default=np.inf)
+            tapes = translator.tapes(translator.members(list(wanted)), end)
+            sheet, inputs = translator.translation(tapes)
+        self.switches = jumping_switches(spec, translator.timeline, tapes)
+        experiments = schedule.stops_by_experiment()
+        values = np.array(
+            [self._inputs(stops, inputs, translator.looks_ahead) for stops in experiments]
+        )
+        weights, cells, outputs = np.array(entries).reshape(-1, 3).T
+        rows = cells.astype(int)
+        columns = schedule.experiments[schedule.stop_of_cell[rows]] * len(wanted) + outputs.astype(
+            int
+        )
+        shape = (len(schedule.stop_of_cell), len(experiments) * len(wanted))
+        pick = sparse.csr_array((weights, (rows, columns)), shape)
+        copies = Copies(sheet, spec.parameters.slots, values)
+        return assemble([copies], len(spec.parameters.names), pick)
 
-    def _reading(self, stop: int, points: np.ndarray) -> list[tuple[float, float]]:
+    def _reading(self, stop: int) -> list[tuple[float, float]]:
         """Return the points of time, with weights, from which a stop's outputs are read."""
-        schedule = self._schedule
+        schedule, points = self._schedule, self._own
         time, duration = schedule.times[stop], schedule.durations[schedule.experiments[stop]]
-        if not self.fixed:
-            steps = (schedule.inputs[stop] != schedule.inputs[stop - 1]).any()
-            time += _INSTANT * duration * (self._jumps[stop] and steps)
         nearest = points[np.abs(points - time).argmin()]
         slack = min(_PYOMO_ROUNDING, 1e-4 * np.diff(points).min()) + SAME_TIME * duration
-        if not self.fixed or abs(nearest - time) <= slack:
+        if abs(nearest - time) <= slack:
             return [(float(nearest), 1.0)]
         element = np.searchsorted(self._ends, time)
         nodes = points[(points >= self._ends[element - 1]) & (points <= self._ends[element])]
         return list(zip(nodes.tolist(), lagrange_weights(nodes, time), strict=True))
 
-    def _input_values(self, experiment: int, inputs: list[tuple[int, float]]) -> list[float]:
-        schedule, stops = self._schedule, self._stops[experiment]
-        places = np.searchsorted(schedule.times[stops], [time for _, time in inputs], side="right")
-        return list(schedule.inputs[stops[(places - 1).clip(min=0)], [n for n, _ in inputs]])
-
-
-def _cut(ends: np.ndarray, pieces: np.ndarray) -> np.ndarray:
-    """Cut each interval into some number of equal pieces."""
-    spans = zip(ends, ends[1:], pieces + 1, strict=False)
-    return np.unique(np.concatenate([np.linspace(*span) for span in spans]))
-
-
-def _near(times: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Return which of `times` are among `others`, but for round-off."""
-    return np.isclose(times[:, None], others, rtol=SAME_TIME, atol=0).any(axis=1)
+    def _inputs(
+        self, stops: np.ndarray, inputs: list[tuple[int, float]], ahead: bool
+    ) -> np.ndarray:
+        """Read each input on the course that holds in its interval, at its own point."""
+        schedule, points = self._schedule, self._own
+        numbers, within = [n for n, _ in inputs], np.array([time for _, time in inputs])
+        courses = stops[
+            (np.searchsorted(schedule.times[stops], within, side="right") - 1).clip(min=0)
+        ]
+        places = np.searchsorted(points, within, side="right" if ahead else "left") - ahead
+        times = np.minimum(points[places.clip(min=0)], schedule.times[stops[-1]])
+        return schedule.inputs_after(courses, times)[np.arange(len(inputs)), numbers]

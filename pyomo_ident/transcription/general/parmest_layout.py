@@ -14,6 +14,7 @@ from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.domains import open_domains
 from pyomo_ident.transcription.general.discretisation import Translator
 from pyomo_ident.transcription.general.grids import Halvings
+from pyomo_ident.transcription.general.switches import Switch, jumping_switches
 from pyomo_ident.transcription.sheet import Assembly, Copies, Sheet, assemble
 
 
@@ -30,6 +31,7 @@ class ParmestLayout:
         order = np.argsort(experiment_of_cell, kind="stable")
         counts = np.bincount(experiment_of_cell, minlength=len(measurements.experiments))
         groups, self.block_names, self.meshed = [], [], False
+        self.switches: list[Switch] = []
         for number, cells in enumerate(np.split(order, np.cumsum(counts)[:-1])):
             if not len(cells):
                 continue
@@ -38,7 +40,8 @@ class ParmestLayout:
             time = None if clock is None else Address(ComponentUID(clock))
             with naming_experiment(label):
                 own = replace(spec, model=spec.models[label], time=time)
-                sheet = _sheet(own, [members[cell] for cell in cells], families)
+                sheet, switches = _sheet(own, [members[cell] for cell in cells], families)
+            self.switches += switches
             groups.append(Copies(sheet, spec.parameters.slots[[number]], np.empty((1, 0))))
             self.block_names.append(f"experiment {label}")
             self.meshed |= clock is not None and "scheme" in clock.get_discretization_info()
@@ -49,11 +52,15 @@ class ParmestLayout:
         return self._assembly
 
 
-def _sheet(spec: Specification, members: list[object], families: dict[Hashable, int]) -> Sheet:
+def _sheet(
+    spec: Specification, members: list[object], families: dict[Hashable, int]
+) -> tuple[Sheet, list[Switch]]:
     if domains := open_domains(spec.model):
         raise ModelError(
             f"{listing(domain.name for domain in domains)} is not discretised. Discretise it in "
             "get_labeled_model(), as parmest needs; or give the model and its data to Problem, "
             "which chooses the mesh."
         )
-    return Translator(spec, None, {}, families).translate_members(members).sheet
+    translator = Translator(spec, None, {}, families)
+    tapes = translator.tapes(members)
+    return translator.translation(tapes).sheet, jumping_switches(spec, translator.timeline, tapes)

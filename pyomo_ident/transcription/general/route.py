@@ -20,6 +20,10 @@ _LARGEST_REFINED = 20_000  # Unknowns of one experiment, past which its mesh is 
 _LARGEST_BATCH = 100_000  # Unknowns of a population that are solved at once.
 
 
+class BehaviourError(SolveError):
+    """The model chatters or never settles, which no finer mesh would change."""
+
+
 class GeneralRoute:
     """Implements `Route` on assembled sheets. A state's `mesh` is its `Halvings`.
 
@@ -87,8 +91,10 @@ class GeneralRoute:
         for _ in range(2):
             try:
                 return self._solved(values, halvings, near)
-            except SolveError:
-                if not self._may_halve(halvings, *self._directions):
+            except SolveError as error:
+                if isinstance(error, BehaviourError) or not self._may_halve(
+                    halvings, *self._directions
+                ):
                     raise
             halvings = halvings.halved(*self._directions)
         return self._solved(values, halvings, near)
@@ -108,7 +114,7 @@ class GeneralRoute:
         if near is not None and near.mesh == halvings:
             guess = near.unknowns
         elif near is not None:
-            guess = _transferred(self._assembly(near.mesh), near.unknowns, assembly, values)
+            guess = transferred(self._assembly(near.mesh), near.unknowns, assembly, values)
         try:
             if isinstance(assembly, SteadyAssembly):
                 continues = near is not None and near.solved and near.mesh == halvings
@@ -157,7 +163,7 @@ def _histories(source: Assembly, target: Assembly) -> tuple[np.ndarray, np.ndarr
     return source.histories, np.append(numbers, numbers[-1] + 1)[nearest]
 
 
-def _transferred(
+def transferred(
     source: Assembly, unknowns: np.ndarray, target: Assembly, values: np.ndarray
 ) -> np.ndarray:
     """Interpolate each history in time onto another mesh."""

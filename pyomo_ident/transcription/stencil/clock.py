@@ -4,6 +4,7 @@ A rule gets time as a plain number. Called with a `Clock` instead, its arithmeti
 symbolic, and each comparison reveals a time at which the rule changes.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -64,7 +65,7 @@ class Clock(NumericValue):
         self.reading, self.slope, self.offset = reading, float(slope), float(offset)
 
     def _mapped(self, factor: float, shift: float) -> "Clock":
-        return Clock(self.reading, factor * self.slope, factor * self.offset + shift)
+        return type(self)(self.reading, factor * self.slope, factor * self.offset + shift)
 
     __add__ = __radd__ = __iadd__ = _affine(lambda self, c: self._mapped(1, c), "__add__")
     __sub__ = __isub__ = _affine(lambda self, c: self._mapped(1, -c), "__sub__")
@@ -79,6 +80,30 @@ class Clock(NumericValue):
 
     def __neg__(self) -> "Clock":
         return self._mapped(-1, 0)
+
+    def __floor__(self) -> int:
+        """Return the whole number below, and note when that begins and ends."""
+        now = self.slope * self.reading.time + self.offset
+        below = round(now) if math.isclose(now, round(now), rel_tol=1e-13) else math.floor(now)
+        if self.slope:
+            ends = ((level - self.offset) / self.slope for level in (below, below + 1))
+            self.reading.compared.update(float(f"{time:.14g}") for time in ends)
+        return below
+
+    def __ceil__(self) -> int:
+        return -math.floor(-self)
+
+    def __int__(self) -> int:
+        return math.floor(self) if self >= 0 else math.ceil(self)
+
+    def __floordiv__(self, other: Any) -> Any:
+        return math.floor(self / other) if is_constant(other) else pyomo.core.floor(self / other)
+
+    def __mod__(self, other: Any) -> Any:
+        return self - other * (self // other)
+
+    def __divmod__(self, other: Any) -> tuple[Any, Any]:
+        return self // other, self % other
 
     def __eq__(self, other: Any) -> Any:
         if isinstance(other, float) and other == self.reading.index:
@@ -99,7 +124,7 @@ class Clock(NumericValue):
     def __call__(self, exception: bool = True) -> float:
         raise NotAStencilError("a rule needs time as a plain number, as math.exp(t) does")
 
-    __float__ = __int__ = __call__
+    __float__ = __call__
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *arguments: Any, **_: Any) -> Any:
         """Let NumPy's scalars and elementary functions act on time."""
@@ -134,6 +159,8 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "subtract": operator.sub,
     "multiply": operator.mul,
     "divide": operator.truediv,
+    "floor_divide": operator.floordiv,
+    "remainder": operator.mod,
     "power": operator.pow,
     "less": operator.lt,
     "less_equal": operator.le,

@@ -11,6 +11,7 @@ import numpy as np
 from ident_solvers.mapped import Kernel
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.bounds import Bounds, bounds_in
+from pyomo_ident.transcription.instants import on_instants
 from pyomo_ident.transcription.reading import guess_of
 from pyomo_ident.transcription.sheet import Sheet, Unknown, inputs_in
 from pyomo_ident.transcription.stencil.clock import NotAStencilError
@@ -107,7 +108,7 @@ def build_stencil(spec: Specification, tracer: Tracer, end: float) -> Stencil:
         used_inputs=inputs_in(tapes) | initial.used_inputs,
         breaks=np.array(breaks, dtype=float),
         regimes=np.array([numbers[_content(regime)] for regime in places]),
-        notes=notes_on(tracer.series),
+        notes=[*notes_on(tracer.series), *_on_instants(breaks, places)],
     )
 
 
@@ -123,6 +124,11 @@ def _regimes(tracer: Tracer, end: float) -> tuple[list[float], list[Regime]]:
         if all(time in traced for time in times):
             return breaks, [traced[time] for time in times]
         traced |= {time: tracer.trace(time) for time in times if time not in traced}
+
+
+def _on_instants(breaks: list[float], places: list[Regime]) -> list[str]:
+    own = [{name: found.equations for name, found in each.constraints.items()} for each in places]
+    return on_instants(zip(breaks, own[::2], own[1::2], own[2::2], strict=False))
 
 
 def _content(regime: Regime) -> Any:

@@ -35,7 +35,7 @@ class Experiments:
         cells, self.stencil, self.slots = spec.measurements, stencil, spec.parameters.slots
         self.dae, self.parameter_count = stencil.dae(spec.mesh.points), len(spec.parameters.names)
         self.schedule = schedule = schedule_of(
-            cells, stencil.start, stencil.timed_inputs, stencil.breaks.tolist(), plain=False
+            cells, stencil.start, stencil.timed_inputs, stencil.breaks.tolist()
         )
         self.labels = cells.experiments if cells.table.experiment is not None else None
         first, self._begun = (

@@ -68,7 +68,7 @@ class Symbols:
         }
         self.unknowns = self._vectors["unknowns"]
         self._regime, self._time, self._formula_time = map(ca.SX.sym, ("regime", "time", "t"))
-        self.interpolated = [n for n in numbers if cells.how.get(cells.inputs[n]) == "linear"]
+        self.interpolated = cells.varying
         self._courses = [ca.SX.sym(f"course{n}", DEGREE + 1) for n in self.interpolated]
         for number, course in zip(self.interpolated, self._courses, strict=True):
             origin, *coefficients = ca.vertsplit(course)

@@ -56,8 +56,6 @@ class Tracer:
         self._require_plain_structure()
         forget_discretisation(timeline.model, timeline.time)
         self.compared = {time for series in self.series.values() for time in series.steps}
-        self.has_failed = False
-        """Whether tracing broke off, so that `compared` may lack some times."""
         self.members: dict[Family, Any] = {}
         """Each family of unknowns, by its member at the probe."""
 
@@ -107,10 +105,7 @@ class Tracer:
 
     def trace(self, time: float) -> Regime:
         """Return the model as it stands at `time`, and note the times its rules compare with."""
-        self.has_failed = True
-        regime = self._traced(time, self._resolver(time, self._probe))
-        self.has_failed = False
-        return regime
+        return self._traced(time, self._resolver(time, self._probe))
 
     def _traced(self, time: float, resolve: Resolver) -> Regime:
         timeline, reading = self.timeline, Reading(time, self._probe, self.compared)
@@ -232,7 +227,7 @@ class Tracer:
                     raise NotAStencilError(f"{family} has other bounds at time {time:g}")
             for mine, theirs in pairs:
                 if len(mine) != len(theirs) or not all(
-                    map(_agree, mine, theirs, [time] * len(mine))
+                    map(agree, mine, theirs, [time] * len(mine))
                 ):
                     raise NotAStencilError(f"{(mine or theirs)[0].name} differs at time {time:g}")
 
@@ -260,14 +255,15 @@ def _guarded(action: Callable[[], Any]) -> Any:
         raise NotAStencilError(f"a rule cannot be traced ({reason:.80})") from error
 
 
-def _agree(traced: Tape, built: Tape, time: float) -> bool:
+def agree(traced: Tape, built: Tape, time: float) -> bool:
+    """Whether two tapes give the same at a time, whatever their other quantities are."""
     if traced.content == built.content:
         return True
-    first, second = ([_sampled(tape, time, size) for size in _SIZES] for tape in (traced, built))
+    first, second = ([sampled(tape, time, size) for size in _SIZES] for tape in (traced, built))
     return bool(np.allclose(first, second, rtol=1e-9, atol=1e-12, equal_nan=True))
 
 
-def _sampled(tape: Tape, time: float, size: float = 1.0) -> float:
+def sampled(tape: Tape, time: float, size: float = 1.0) -> float:
     """Evaluate a tape with a pseudo-random value for each symbol, the same in every tape."""
 
     def value_of(symbol: Symbol) -> float:
@@ -279,6 +275,6 @@ def _sampled(tape: Tape, time: float, size: float = 1.0) -> float:
 
 
 def _numbers(bounds: Bounds, time: float) -> tuple[float, float]:
-    sampled = [(sign, _sampled(tape, time)) for sign, tape in bounds.formulas]
-    lower = max([bounds.lower, *(number for sign, number in sampled if sign > 0)])
-    return lower, min([bounds.upper, *(number for sign, number in sampled if sign < 0)])
+    sides = [(sign, sampled(tape, time)) for sign, tape in bounds.formulas]
+    lower = max([bounds.lower, *(number for sign, number in sides if sign > 0)])
+    return lower, min([bounds.upper, *(number for sign, number in sides if sign < 0)])
