@@ -51,6 +51,7 @@ from .procedures.identify import identify
 from .reporting.plots import (
     plot_correlation,
     plot_fit,
+    plot_inputs,
     plot_parity,
     plot_profiles,
     plot_ranking,
@@ -149,6 +150,7 @@ __all__ = [
     "optimize",
     "plot_correlation",
     "plot_fit",
+    "plot_inputs",
     "plot_parity",
     "plot_profiles",
     "plot_ranking",

@@ -14,10 +14,27 @@ def _outputs(table: pd.DataFrame) -> list[str]:
     return list(table["output"].unique())
 
 
-def _dots(axes: Any, x: pd.Series, y: pd.Series, colour: str) -> Any:
+def _dots(axes: Any, x: Any, y: Any, colour: str) -> Any:
     crowded = len(x) > _CROWDED
     size, alpha = (2, 0.35) if crowded else (4, 0.9)
     return axes.plot(x, y, "o", ms=size, mew=0, alpha=alpha, color=colour, rasterized=crowded)[0]
+
+
+def _measured(axes: Any, data: pd.DataFrame, times: pd.Series, colour: str) -> Any:
+    """Draw measurements as dots, steady states as squares and detection limits as triangles."""
+    x, y = style.drawable(data["x"], times), data["measured"].to_numpy()
+    censored = data["censored"].to_numpy(bool) if "censored" in data else np.zeros(len(x), bool)
+    steady = np.isinf(data["x"].to_numpy()) & ~censored
+    for chosen, marker, face in ((censored, "v", "none"), (steady, "s", colour)):
+        if chosen.any():
+            axes.plot(x[chosen], y[chosen], marker, ms=4, mew=0.8, mfc=face, color=colour)
+    return _dots(axes, x[~(censored | steady)], y[~(censored | steady)], colour)
+
+
+def _bars(axes: Any, curve: pd.DataFrame, colour: str) -> None:
+    if len(curve):
+        axes.vlines(curve["x"], curve["lower"], curve["upper"], color=colour, alpha=0.4)
+        axes.plot(curve["x"], curve["predicted"], "_", color=colour)
 
 
 def _label_x(figure: Any, axes: dict[str, Any], x: pd.Series, label: str) -> None:
@@ -39,10 +56,11 @@ def fits(figure: Any, measurements: pd.DataFrame, curves: pd.DataFrame, x_label:
                 for table in (measurements, curves)
             )
             colour = style.colour(number)
-            handles[experiment] = _dots(panel, data["x"], data["measured"], colour)
+            handles[experiment] = _measured(panel, data, curves["x"], colour)
+            steady, curve = curve[np.isinf(curve["x"])], curve[np.isfinite(curve["x"])]
+            _bars(panel, steady.assign(x=style.drawable(steady["x"], curves["x"])), colour)
             if x_label == "row" or curve["x"].nunique() < 2:  # Nothing joins these points.
-                panel.vlines(curve["x"], curve["lower"], curve["upper"], color=colour, alpha=0.4)
-                panel.plot(curve["x"], curve["predicted"], "_", color=colour)
+                _bars(panel, curve, colour)
                 continue
             panel.plot(curve["x"], curve["predicted"], lw=1.3, color=colour)
             panel.margins(y=0.1)
@@ -70,7 +88,7 @@ def residuals(figure: Any, measurements: pd.DataFrame, x_label: str) -> None:
         own = measurements[measurements["output"] == output]
         panel.axhspan(-2, 2, color=style.MUTED, alpha=0.2, lw=0)
         panel.axhline(0, color=style.MUTED, lw=0.8)
-        _dots(panel, own["x"], own["misfit"], style.CHOSEN)
+        _dots(panel, style.drawable(own["x"], measurements["x"]), own["misfit"], style.CHOSEN)
     _label_x(figure, axes, measurements["x"], x_label)
     figure.supylabel("residual / sigma", fontsize="medium")
 
@@ -101,7 +119,9 @@ def sensitivities(figure: Any, table: pd.DataFrame, x_label: str) -> None:
                 "color": style.colour(number),
                 "rasterized": len(own) > _CROWDED,
             }
-            handles[name] = panel.plot(own["x"], own["value"], line, **options)[0]
+            handles[name] = panel.plot(
+                style.drawable(own["x"], table["x"]), own["value"], line, **options
+            )[0]
     _label_x(figure, axes, table["x"], x_label)
     figure.supylabel("(dy/dp) p / sigma", fontsize="medium")
     style.legend(figure, handles)

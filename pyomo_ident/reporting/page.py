@@ -15,10 +15,12 @@ from pyomo_ident.errors import listing
 from pyomo_ident.estimation.presentation import ON_THE_COLUMNS, shown_estimates
 from pyomo_ident.reporting import fit_figures, parameter_figures
 from pyomo_ident.reporting.encoding import decoded_parameters, decoded_table
+from pyomo_ident.reporting.experiments import inputs_and_events
 from pyomo_ident.reporting.tables import MOST_EXPERIMENTS, misfit_by_experiment
 from pyomo_ident.rounding import is_rounded
 
 _MOST_ROWS = 500
+_MOST_EVENTS = 30
 _FIGURES = {"Profiles": parameter_figures.profiles, "Region": parameter_figures.region}
 _TITLES = {"profile": "Profiles", "sobol": "Sobol indices", "monte_carlo": "Monte Carlo refits"}
 
@@ -138,6 +140,17 @@ def _on_the_fit(
         ),
         _image(fit_figures.fits, measurements, tables["curves"], x),
     ]
+    if "censored" in measurements:
+        blocks.append(_text("A triangle is a detection limit, which the value lies below."))
+    if np.isinf(measurements["x"]).any():
+        blocks.append(_text("The squares at either side are steady states."))
+    if "inputs" in tables:
+        inputs, events = tables["inputs"], tables["events"]
+        blocks += [
+            _text("The inputs, and the events: when a condition of the fitted model changes."),
+            _image(inputs_and_events, inputs, events, tables["curves"], x),
+            *[_table(events)] * (0 < len(events) <= _MOST_EVENTS),
+        ]
     if len(misfits) > MOST_EXPERIMENTS:
         worst = misfits.head(10).rename("root-mean-square residual / sigma").reset_index()
         blocks += [

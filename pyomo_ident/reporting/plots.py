@@ -15,6 +15,7 @@ from pyomo_ident.identifiability import Ranking, SelectionCurve, rank
 from pyomo_ident.identifiability.of_model import sensitivity
 from pyomo_ident.procedures.identification import Identification
 from pyomo_ident.reporting import fit_figures, parameter_figures, tables
+from pyomo_ident.reporting.experiments import event_table, input_table, inputs_and_events
 from pyomo_ident.uncertainty import Profiles, Region
 
 T = TypeVar("T")
@@ -36,6 +37,20 @@ def plot_fit(
     measurements = tables.measurement_table(fit, total)
     curves = tables.curve_table(fit, measurements, _experiments(measurements, experiments), total)
     return _drawn(figure, fit_figures.fits, measurements, curves, tables.abscissa(fit)[0])
+
+
+def plot_inputs(
+    fit: Fit | Identification, *, experiments: Iterable[Any] | None = None, figure: Any = None
+) -> Any:
+    """Plot the inputs that vary in time, the doses and the events, as `plot_fit` colours them."""
+    fit = fit_of(fit)
+    measurements = tables.measurement_table(fit)
+    shown = _experiments(measurements, experiments)
+    inputs, events = input_table(fit, shown), event_table(fit)
+    if not (len(inputs) or events["experiment"].isin(shown).any()):
+        raise OptionError("No input varies in time, and there is no dose or event to plot.")
+    samples = measurements[measurements["experiment"].isin(shown)]
+    return _drawn(figure, inputs_and_events, inputs, events, samples, tables.abscissa(fit)[0])
 
 
 def plot_residuals(fit: Fit | Identification, *, figure: Any = None) -> Any:

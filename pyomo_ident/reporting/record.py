@@ -19,6 +19,7 @@ from pyomo_ident.identifiability.of_model import sensitivity_at
 from pyomo_ident.procedures.identification import Identification
 from pyomo_ident.reporting import tables, verdict
 from pyomo_ident.reporting.encoding import encoded
+from pyomo_ident.reporting.experiments import event_table, input_table
 from pyomo_ident.result import Result
 from pyomo_ident.uncertainty import Candidates, Profiles, Region, hidden_shares
 
@@ -119,6 +120,8 @@ def _tables(fit: Fit, identification: Identification | None) -> dict[str, pd.Dat
         "covariance": fit.covariance,
         "correlation": fit.correlation,
     }
+    done = {"inputs": input_table(fit, shown), "events": event_table(fit)}
+    stored |= done if any(map(len, done.values())) else {}
     if identification is not None:
         stored |= {"sizes": tables.size_table(identification), "steps": identification.steps}
     return stored

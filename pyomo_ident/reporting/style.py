@@ -53,6 +53,19 @@ def legend(figure: Any, handles: dict[str, Any], title: str | None = None) -> No
     figure.legend(handles.values(), labels, loc="outside right upper", title=title, frameon=False)
 
 
+def drawable(x: Any, among: Any) -> np.ndarray:
+    """Return times with the infinite ones, of steady states, just outside those `among` others."""
+    others = np.asarray(among, dtype=float)
+    finite = others[np.isfinite(others)] if np.isfinite(others).any() else np.zeros(1)
+    margin = 0.08 * (np.ptp(finite) or 1.0)
+    return np.nan_to_num(
+        np.asarray(x, dtype=float),
+        nan=np.nan,
+        neginf=finite.min() - margin,
+        posinf=finite.max() + margin,
+    )
+
+
 def spans_decades(values: Any, decades: float = 3) -> bool:
     """Whether values are positive and spread so widely that they need a logarithmic axis."""
     finite = np.asarray(values, dtype=float)

@@ -6,8 +6,10 @@ import pandas as pd
 from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.identifiability.rankings import Ranking
 from pyomo_ident.identifiability.sensitivity import Sensitivity
+from pyomo_ident.problem.measurements import Measurements
 from pyomo_ident.problem.problem import specification
 from pyomo_ident.procedures.identification import Identification
+from pyomo_ident.transcription.schedule import schedule_of
 from pyomo_ident.uncertainty import Profiles, Region, prediction_bands
 
 MOST_EXPERIMENTS = 6
@@ -55,6 +57,7 @@ def measurement_table(fit: Fit, total: bool = True) -> pd.DataFrame:
         columns
         | {"x": abscissa(fit)[1], "measured": point.objective.observed, "predicted": predicted}
         | {"lower": predicted - spread, "upper": predicted + spread, "misfit": misfit}
+        | ({"censored": point.objective.censored} if point.objective.censored.any() else {})
     )
 
 
@@ -81,21 +84,49 @@ def curve_table(
         shown = measurements[measurements["experiment"].isin(experiments)]
         return shown[["experiment", "output", "x", *columns]].reset_index(drop=True)
     key, start = cells.table.experiment, spec.time.find(spec.model).first()
-    parts = []
+    parts, drawn = [], []
     for number, label in enumerate(cells.experiments):
         if str(label) in experiments:
-            end = measurements["x"][measurements["experiment"] == str(label)].max()
-            grid = pd.DataFrame({cells.time: np.linspace(start, end, _CURVE_POINTS)})
-            rows = cells.table.frame[(cells.experiment_of_row == number) & (cells.times >= start)]
+            sampled = measurements["x"][measurements["experiment"] == str(label)].to_numpy()
+            times = _curve_times(fit, number, start, sampled)
+            grid = pd.DataFrame({cells.time: times})
+            rows = _rows_from(start, cells, number)
             parts += [rows, grid if key is None else grid.assign(**{key: label})]
+            drawn.append(pd.DataFrame({"experiment": str(label), "x": times}))
     bands = prediction_bands(
         fit, pd.concat(parts, ignore_index=True), total=total, progress=False
     ).table
     table = bands.reset_index().rename(columns={"time": "x", "value": "predicted"})
-    table = table.astype({"experiment": str, "output": str})
+    table = table.astype({"experiment": str, "output": str}).merge(pd.concat(drawn))
     return table[["experiment", "output", "x", *columns]].drop_duplicates(
         ["experiment", "output", "x"], ignore_index=True
     )
+
+
+def _rows_from(start: float, cells: Measurements, number: int) -> pd.DataFrame:
+    """Return an experiment's rows, with those before the start replaced by their inputs there."""
+    own, frame = cells.experiment_of_row == number, cells.table.frame
+    early = own & np.isfinite(cells.times) & (cells.times < start)
+    if not early.any():
+        return frame[own]
+    schedule = schedule_of(cells, start, range(len(cells.inputs)))
+    stops = (schedule.experiments == number) & (schedule.times <= start)
+    first = frame.iloc[[early.argmax()] * stops.sum()].copy()
+    first[list(cells.inputs)], first[cells.time] = schedule.inputs[stops], schedule.times[stops]
+    return pd.concat([frame[own & ~early], first])
+
+
+def _curve_times(fit: Fit, number: int, start: float, sampled: np.ndarray) -> np.ndarray:
+    """Return an even grid, the samples' times, the events, and both sides of each dose."""
+    cells = specification(fit.problem).measurements
+    own = (cells.experiment_of_row == number) & np.isfinite(cells.times)
+    end = (cells.times[own] if np.inf in sampled else sampled).max(initial=start)
+    doses = cells.times[own & ~np.isnan(cells.dose_values).all(axis=1)]
+    events = [each.time for each in fit._minimum.state.events if each.experiment == number]
+    times = np.concatenate(
+        [np.linspace(start, end, _CURVE_POINTS), events, doses, doses - 1e-6 * (end - start)]
+    )
+    return np.union1d(times[(times >= start) & (times <= end)], sampled)
 
 
 def sensitivity_table(

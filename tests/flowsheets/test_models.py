@@ -1,5 +1,6 @@
 """The flowsheets' Pyomo models, integrated by SciPy with no help from the library."""
 
+import io
 import math
 import operator
 import runpy
@@ -193,6 +194,8 @@ STUDIES = sorted((path.parent.name, path.name) for path in FLOWSHEETS.glob("*/*.
 
 def assert_is_file(table, case, file="data.csv"):
     shipped = pd.read_csv(FLOWSHEETS / case / file)
+    for name in table.columns[table.dtypes == "object"]:  # A limit makes text of a column.
+        table[name] = pd.read_csv(io.StringIO(table[[name]].to_csv()))[name]
     pd.testing.assert_frame_equal(table, shipped, check_dtype=False, rtol=1e-5, atol=1e-6)
 
 
@@ -206,7 +209,8 @@ def test_data_is_what_its_script_makes(case):
 @pytest.mark.parametrize(("case", "file"), STUDIES)
 def test_study_names_what_exists_and_starts_within_bounds(case, file):
     study = Study(case, file)
-    inputs = study.spec.get("inputs", {})
+    declared = study.spec.get("inputs", {})
+    inputs = {c: each if isinstance(each, str) else each["model"] for c, each in declared.items()}
     assert {*inputs, *study.outputs} <= set(study.data)
     for name in (*inputs.values(), *study.outputs.values()):
         assert study.model.find_component(name.replace("*", "0")) is not None
