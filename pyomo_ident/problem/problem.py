@@ -13,6 +13,7 @@ from pyomo_ident.problem.components import Address
 from pyomo_ident.problem.declarations import Input, Mesh, Output, is_number
 from pyomo_ident.problem.inputs import input_addresses
 from pyomo_ident.problem.measurements import read_measurements
+from pyomo_ident.problem.moving_bounds import split_bounds, with_inequalities
 from pyomo_ident.problem.noise import Loss
 from pyomo_ident.problem.noise_plan import with_noise
 from pyomo_ident.problem.parameters import as_parameters, parameter_space
@@ -101,10 +102,11 @@ class Problem:
         groups = list(dict.fromkeys(each.per for each in parameters if each.per is not None))
         measurements = read_measurements(data, declared, how, time, experiment, groups)
         measurements = replace(measurements, steady_start=initial == "steady")
+        parameters, moving = split_bounds(model, parameters, targets.values())
         space = parameter_space(model, parameters, measurements.experiments, measurements.labels)
         _require_one_role(model, space.addresses, targets)
         self._spec = Specification(
-            connected_copy(model),
+            with_inequalities(connected_copy(model), moving),
             with_priors(space, prior, measurements.observed),
             with_noise(measurements, noise_correlation, loss, space.apart),
             tuple(sources.values()),

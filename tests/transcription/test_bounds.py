@@ -58,6 +58,17 @@ def test_bound_that_was_set_afterwards_holds_between_the_points(mesh):
     assert pi.estimate(problem).values["k"] == pytest.approx(1.5, rel=1e-4)
 
 
+@pytest.mark.parametrize(("ceiling", "k"), [(lambda m: m.flow, 2.0), (lambda m: m.flow / 2, 1.5)])
+def test_parameters_own_bound_follows_an_input(mesh, ceiling, k):
+    m = filling()
+    m.del_component(m.k)
+    m.k = pyo.Var(bounds=(0, ceiling(m)), initialize=0.01)
+    m.del_component(m.balance)
+    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.rise[t] == m.k * m.flow)
+    fit = fitted(m, mesh)
+    assert fit.converged and fit.values["k"] == pytest.approx(k, rel=1e-4)
+
+
 def test_bound_at_the_end_alone():
     m = filling()
     m.level[4].setub(18)
