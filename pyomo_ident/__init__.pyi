@@ -62,6 +62,7 @@ from .reporting.plots import (
     plot_steps,
 )
 from .reporting.writing import write_report
+from .structure.verdict import Structure, structural
 from .study.checking import Check, check
 from .study.study import Study, StudyResult, load_study
 from .uncertainty import (
@@ -127,6 +128,7 @@ __all__ = [
     "Sensitivity",
     "SobolIndices",
     "SolveError",
+    "Structure",
     "Study",
     "StudyError",
     "StudyResult",
@@ -171,6 +173,7 @@ __all__ = [
     "simulate",
     "sobol",
     "solve_selection",
+    "structural",
     "subset_table",
     "subset_value",
     "use_as_ipopt",

@@ -11,7 +11,7 @@ from pyomo_ident.errors import SolveError, listing
 from pyomo_ident.estimation.estimator import Effort, Minimum
 from pyomo_ident.estimation.fit import Fit, fit_from
 from pyomo_ident.estimation.noise.reweighting import minimise_reweighted
-from pyomo_ident.problem.problem import Problem
+from pyomo_ident.problem.problem import Problem, specification
 from pyomo_ident.procedures.budget import INTERRUPTED
 from pyomo_ident.procedures.estimability import imprecise, unsolved
 from pyomo_ident.procedures.identification import Identification
@@ -20,6 +20,7 @@ from pyomo_ident.procedures.reasons import reason_for
 from pyomo_ident.procedures.search import GAIN, LostTrial, Search
 from pyomo_ident.procedures.size_rules import RULES
 from pyomo_ident.procedures.trial import Trial
+from pyomo_ident.structure.outlook import outlook, quick_verdicts
 from pyomo_ident.uncertainty.hidden import hidden_shares
 
 _SIGNIFICANCE = 0.01
@@ -83,6 +84,9 @@ def conclude(
         elif position not in trial.subset:
             stays = f" It cannot leave the model: {needed[position]}." if position in needed else ""
             reasons[name] = reason_for(search, view, trial.subset, position) + stays
+    verdicts = quick_verdicts(specification(problem)) if reasons else {}
+    for name in reasons.keys() - set(view.named(settings.exclude)):
+        reasons[name] += outlook(verdicts.get(name))
     if settings.procedure == "optimal":
         order = view.ranked("orthogonal", barred=set(range(len(view.names))) - set(trial.subset))
     else:

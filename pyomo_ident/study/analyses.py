@@ -21,6 +21,7 @@ from pyomo_ident.problem.declarations import Output
 from pyomo_ident.problem.problem import Problem, specification
 from pyomo_ident.procedures.comparison import compare_procedures
 from pyomo_ident.procedures.identify import identify
+from pyomo_ident.structure.verdict import structural
 from pyomo_ident.study.declaring import problem_of
 from pyomo_ident.study.model_file import build_model, function_in
 from pyomo_ident.study.sections import Section, read_toml
@@ -34,7 +35,7 @@ def compare(fit: Fit, studies: Mapping[str, Callable[[], Fit]]) -> comparison.Co
 
 
 # What each takes first: the problem, the main job's fit, or the sensitivity at that fit.
-_OF_PROBLEM: list[Callable[..., Any]] = [compare_procedures]
+_OF_PROBLEM: list[Callable[..., Any]] = [compare_procedures, structural]
 _OF_FIT: list[Callable[..., Any]] = [
     adequacy,
     validate,

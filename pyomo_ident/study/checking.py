@@ -6,12 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pyomo_ident.collinearity import columns
 from pyomo_ident.errors import SolveError, listing
 from pyomo_ident.estimation.estimator import Estimator
 from pyomo_ident.estimation.objective import Objective
+from pyomo_ident.identifiability import Sensitivity
 from pyomo_ident.identifiability.of_model import sensitivity_at
 from pyomo_ident.problem.problem import Problem, specification
+from pyomo_ident.problem.specification import Specification
 from pyomo_ident.result import Result, Section
+from pyomo_ident.structure.outlook import outlook, quick_verdicts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,6 +76,7 @@ def check(problem: Problem) -> Check:
         *estimator.route.notes,
         *found.warnings,
         *found.dependencies().sentences,
+        *_on_structure(spec, found),
     ]
     if broken := state.broken_limits(estimator.route.meshed):
         warnings.append(f"The solution at the starts breaks {listing(broken)}.")
@@ -83,3 +88,23 @@ def check(problem: Problem) -> Check:
     return Check(
         total, found.rank, outputs, estimator.route.name, len(state.vector), warnings, counts
     )
+
+
+def _on_structure(spec: Specification, found: Sensitivity) -> Iterator[str]:
+    """Say which parameters no data could determine, and which only these data cannot."""
+    verdicts, matrix = quick_verdicts(spec), found.matrix.to_numpy()
+    if hopeless := [name for name, is_identifiable in verdicts.items() if not is_identifiable]:
+        yield (
+            f"Not identifiable: {listing(hopeless, 20)}.{outlook(False, 'them')} structural() "
+            "says what is determined, and what would help."
+        )
+    if found.rank < matrix.shape[1] and any(verdicts.values()):
+        triangle = columns.triangular(matrix)
+        unseen = [
+            name
+            for position, name in enumerate(spec.parameters.names)
+            if verdicts.get(name)
+            and columns.numerical_rank(np.delete(triangle, position, axis=1)) == found.rank
+        ]
+        if unseen:
+            yield f"Not determined by these data: {listing(unseen, 20)}.{outlook(True, 'them')}"

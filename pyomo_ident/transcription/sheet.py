@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 from scipy import sparse
 
@@ -69,6 +70,16 @@ class Template:
                 )
             )
         return terms
+
+    def expression(self, variables: ca.SX, inputs: ca.SX) -> ca.SX:
+        """Return the function in symbols, so that it can be differentiated in its inputs too."""
+        rows, symbols, given = {}, variables.nonzeros(), inputs.nonzeros()
+        for kernel, columns, constants, places, numbers in self._pieces:
+            for own, fixed, read, (row,) in zip(columns, constants, places, numbers, strict=True):
+                data = [given[n] if n >= 0 else value for value, n in zip(fixed, read, strict=True)]
+                arguments = ca.vertcat(*(symbols[n] for n in own)), ca.vertcat(*data)
+                rows[row] = kernel.value.function(*arguments)
+        return ca.vertcat(ca.SX(0, 1), *(rows[row] for row in range(self.size)))
 
 
 class Unknown(NamedTuple):

@@ -1,0 +1,1 @@
+"""Structural identifiability: what exact and continuous data of a given kind would determine."""
