@@ -115,7 +115,7 @@ def _dynamic_runs(spec: Specification, measured: np.ndarray) -> Iterator[Run]:
     stencil, cells = _stencil(spec), spec.measurements
     initial, dynamics = _equations(spec, stencil)
     breaks = stencil.breaks.tolist()
-    schedule = schedule_of(cells, stencil.start, stencil.timed_inputs, breaks, plain=False)
+    schedule = schedule_of(cells, stencil.start, stencil.timed_inputs, breaks)
     numbers = np.tile(np.arange(len(spec.inputs)), 2)
     for experiment, stops in enumerate(schedule.stops_by_experiment()):
         if measured[experiment].any():
