@@ -66,7 +66,10 @@ class Specification:
         """
         if data is None and outputs is None:
             if "every cell" not in self.cache:
-                self.cache["every cell"] = self._predicting(None, None)
+                self.cache["every cell"] = other = self._predicting(None, None)
+                own, every = self.measurements, other.measurements
+                if len(every.rows) == len(own.rows) and every.experiments == own.experiments:
+                    other.cache["same cells"] = self.cache.setdefault("same cells", {})
             return self.cache["every cell"]
         return self._predicting(data, outputs)
 

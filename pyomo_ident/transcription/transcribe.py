@@ -1,5 +1,7 @@
 """Choosing the route: the stencil where the model is one DAE, and otherwise the general one."""
 
+from copy import copy
+
 import numpy as np
 from pyomo.core import Constraint, ConstraintList
 
@@ -7,6 +9,7 @@ from pyomo_ident.errors import ModelError, listing
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.axis import is_discretised
 from pyomo_ident.transcription.general.dynamic_route import dynamic_route
+from pyomo_ident.transcription.general.event_route import EventRoute
 from pyomo_ident.transcription.general.grids import survey
 from pyomo_ident.transcription.general.layouts import SteadyLayout
 from pyomo_ident.transcription.general.parmest_layout import ParmestLayout
@@ -31,11 +34,22 @@ def transcribe(spec: Specification) -> Route:
     """Return the problem's route, which is built once and then kept with the problem."""
     if "route" not in spec.cache:
         require_known_components(spec.model)
-        route = _route_of(spec)
-        route.notes += _on_idle_inputs(spec, route)
-        route.grid_errors = GridCheck(spec, _route_of).errors if _has_user_grids(spec) else None
-        spec.cache["route"] = route
+        spec.cache["route"] = route = _shared_route(spec)
+        route.notes = [*route.notes, *_on_idle_inputs(spec, route)]
     return spec.cache["route"]
+
+
+def _shared_route(spec: Specification) -> Route:
+    """Translate once for a fit and a simulation of the same cells, if the route reads no data."""
+    shared = spec.cache.setdefault("same cells", {})
+    if "route" in shared:
+        return copy(shared["route"])
+    route = _route_of(spec)
+    route.grid_errors = GridCheck(spec, _route_of).errors if _has_user_grids(spec) else None
+    is_discretised_in_time = spec.time is not None and is_discretised(spec.time.find(spec.model))
+    if route.name == "general" and not (is_discretised_in_time or isinstance(route, EventRoute)):
+        shared["route"] = copy(route)
+    return route
 
 
 def _route_of(spec: Specification) -> Route:

@@ -36,7 +36,7 @@ def trial(seed, kind=None):
     with LoggingIntercept(StringIO(), "pyomo", logging.WARNING):
         writer = Writer(process, rng)
         model, outputs = writer.finished()
-    true = process.solution(process.constants)
+    true, slopes = process.solution()
     sizes = np.maximum(np.abs(true).max(axis=0), 0.01)
     data = pd.DataFrame(true, columns=list(outputs))
     data["setting"] = np.repeat(process.settings, len(data) // len(process.settings))
@@ -61,7 +61,7 @@ def trial(seed, kind=None):
     except pi.IdentError as error:
         return Trial(seed, process.kind, "refused", np.nan, np.nan, str(error), writer.idioms)
     said = " ".join([*(str(each.message) for each in caught), *sensitivity.warnings])
-    expected = process.sensitivities() / np.tile(0.01 * sizes, len(true))[:, None]
+    expected = slopes / np.tile(0.01 * sizes, len(true))[:, None]
     matrix = sensitivity.matrix.to_numpy()
     off = (
         np.abs((found - true) / sizes).max(),

@@ -19,6 +19,7 @@ import numpy as np
 from scipy import integrate, optimize
 
 KINDS = {"batch": 0.5, "tube": 0.15, "tank": 0.07, "pellet": 0.24, "diffusion": 0.04}
+_STEP = 2e-3
 
 
 @dataclass
@@ -91,22 +92,27 @@ class Process:
             return 2.0 if 0.31 <= share < 0.43 else 0.0
         return 1 + sin(7 * share) if self.feed == "wave" else 0.0
 
-    def _net(self, c, constants, setting):
-        rates = [self.rate(n, c, k, setting, self.gain) for n, k in enumerate(constants)]
-        return np.array([self.production(j, rates) + 0 * c[0] for j in range(len(c))])
-
-    def solution(self, constants):
-        """Return the outputs, with a row for each row of the data."""
-        solve = getattr(self, f"_{self.kind}")
-        return np.vstack([solve(lambda c, u=u: self._net(c, constants, u)) for u in self.settings])
-
-    def sensitivities(self):
-        """Return k dy/dk by central differences, with a column for each rate constant."""
-        steps, k = 1e-3 * np.diag(self.constants), self.constants
-        return (
-            np.transpose([(self.solution(k + h) - self.solution(k - h)).ravel() for h in steps])
-            / 2e-3
+    def _net(self, constants, setting):
+        """Return R as a function of the concentrations."""
+        yields = np.array(
+            [
+                self.production(j, np.eye(len(constants))) + 0 * constants
+                for j in range(len(self.initial))
+            ]
         )
+        numbered = list(enumerate(constants.tolist()))
+        return lambda c: yields @ [self.rate(n, c, k, setting, self.gain) for n, k in numbered]
+
+    def solution(self):
+        """Return the outputs by row of the data, and each k dy/dk by central differences."""
+        solve, k, found = getattr(self, f"_{self.kind}"), self.constants, []
+        for setting in self.settings:
+            self._last = None
+            steps = k + _STEP * np.vstack([0 * k, np.diag(k), -np.diag(k)])
+            found.append([np.atleast_2d(solve(self._net(each, setting))) for each in steps])
+        base, *moved = np.concatenate(found, axis=1)
+        up, down = np.reshape(moved, (2, len(k), -1))
+        return base, (up - down).T / (2 * _STEP)
 
     def _batch(self, net):
         first, c, found = np.eye(len(self.initial))[0], self.initial, {}
@@ -116,11 +122,11 @@ class Process:
             def slope(c, s, span=span):
                 return net(c) + first * self.fed(sum(span) / 2 if self.feed == "pulse" else s)
 
-            found[span[1]] = c = integrate.odeint(slope, c, span, rtol=1e-11, atol=1e-12)[1]
+            found[span[1]] = c = integrate.odeint(slope, c, span, rtol=1e-10, atol=1e-11)[1]
         return [found[sample] for sample in self.samples]
 
     def _tube(self, net):
-        return integrate.odeint(lambda c, _: net(c), self.initial, [0, 1], rtol=1e-11, atol=1e-12)[
+        return integrate.odeint(lambda c, _: net(c), self.initial, [0, 1], rtol=1e-10, atol=1e-11)[
             1
         ]
 
@@ -143,11 +149,13 @@ class Process:
 
         singular = np.diag([0.0] * n + [-self.shape] * n + [0.0])
         guess = np.outer(np.append(self.initial, np.zeros(n + 1)), np.ones(len(mesh)))
-        found = integrate.solve_bvp(slopes, conditions, mesh, guess, S=singular, tol=1e-6)
+        start = (mesh, guess) if self._last is None else (self._last.x, self._last.y)
+        found = integrate.solve_bvp(slopes, conditions, *start, S=singular, tol=1e-6)
+        self._last = self._last or found  # The neighbouring solutions start from it.
         assert found.success and found.y[:n].min() > -1e-7
         return np.append(found.y[:n, 0], found.y[-1, -1])
 
-    def _diffusion(self, net, degree=28):
+    def _diffusion(self, net, degree=20):
         """As `_pellet` at each sample, from half of c0, by Chebyshev's method of lines."""
         s = (1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2
         basis = [np.polynomial.Chebyshev.basis(n, (0, 1)) for n in range(degree + 1)]

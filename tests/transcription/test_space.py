@@ -140,6 +140,7 @@ def test_transient_conduction_in_a_plate():
     assert found[:, 0] == close(np.exp(-0.2 * np.pi**2 * np.array([0.1, 0.2])))
 
 
+@pytest.mark.slow
 def test_plug_flow_with_conduction_across_it():
     m = plate()
     m.del_component(m.uxx)
