@@ -1,5 +1,6 @@
 """How a solved program changes with its parameters, while its active set stays (Fiacco, 1976)."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from pyomo_ident.plugin.program import Program, Scales
 _REGULARISATION = 1e-12
 _REFINEMENTS = 3
 _AGREEMENT, _NEGLIGIBLE = 1e-3, 1e-6
+_PINNED = 1e-7  # Of a slack's size. Smoothed phase equilibria leave a trace that moves by less.
 
 
 class Limits(NamedTuple):
@@ -73,8 +75,26 @@ class Solved:
         pull = (-signs * self._duals[entries]).clip(min=0)
         # IPOPT ends with slack times multiplier near zero: the smaller of the two is the zero.
         self.active = pull * self.sizes * scales.rows[0] > self.slacks / self.sizes
-        self.multipliers = np.where(self.active, pull, 0.0)
         self._equalities = np.flatnonzero(np.equal(*_entry_bounds(program)))
+        if self.active.any():
+            self.active &= self._is_movable()
+        self.multipliers = np.where(self.active, pull, 0.0)
+
+    def _is_movable(self) -> np.ndarray:
+        """Return which slacks change with the decisions, along an arbitrary feasible direction.
+
+        The equations themselves hold the flow of an absent phase at zero. Its bound has the
+        barrier's multiplier, but holds nothing back.
+        """
+        with suppress(RuntimeError):  # The point of a failed solve may have no factors.
+            pulls = (self._pull(nudge) for nudge in (0.0, 1.0))
+            first, second = (self._newton(p, self._equalities, _REGULARISATION)[0] for p in pulls)
+            values = self._v[: self._count]
+            changes = self._slack_changes(second) - self._slack_changes(first)
+            return (
+                np.abs(changes * np.where(values, values, 1.0)).max(axis=1) > _PINNED * self.sizes
+            )
+        return np.ones(len(self.sizes), dtype=bool)
 
     @cached_property
     def _jacobian(self) -> sparse.csr_array:

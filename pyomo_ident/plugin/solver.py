@@ -3,13 +3,14 @@
 import sys
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
 from pyomo.common.collections import Bunch
-from pyomo.common.tee import TeeStream, capture_output
+from pyomo.common.tee import TeeStream, capture_output, redirect_fd
 from pyomo.core.base.block import BlockData
 from pyomo.opt import OptSolver, SolverResults
 
@@ -101,9 +102,10 @@ class IdentIpopt(OptSolver):
         kept = zip(components.constraints, owners, strict=True)
         constraints = [None if owner.parent_block() is None else each for each, owner in kept]
         components = components._replace(constraints=constraints)
+        verbose = settings["print_level"] > 6 or "print_options_documentation" in settings
         limits = [settings.get(name, np.inf) for name in ("max_wall_time", "max_cpu_time")]
         seconds = min((each for each in limits if is_number(each)), default=np.inf)
-        with _logging(tee, logfile), deadline.within(seconds):
+        with _logging(tee, logfile, verbose), deadline.within(seconds):
             found = solve_or_recover(program, components.values(), scales, settings, duals)
         results = pyomo_results(model, program, components, found, time.perf_counter() - started)
         if load_solutions:
@@ -149,12 +151,22 @@ def _starting_duals(
 
 
 @contextmanager
-def _logging(tee: bool, logfile: str | Path | None) -> Iterator[None]:
+def _logging(tee: bool, logfile: str | Path | None, verbose: bool) -> Iterator[None]:
     """Send what IPOPT prints to `sys.stdout`, which a notebook shows, and to the file."""
     with ExitStack() as stack:
         streams = [sys.stdout] if tee else []
         if logfile is not None:
             streams.append(stack.enter_context(Path(logfile).open("w")))
-        if streams:
-            stack.enter_context(capture_output(TeeStream(*streams), capture_fd=True))
-        yield
+        if not (streams and verbose):
+            if streams:
+                stack.enter_context(capture_output(TeeStream(*streams), capture_fd=True))
+            yield
+            return
+        # IPOPT holds the interpreter, so nothing would empty a pipe that one iteration fills.
+        log = stack.enter_context(TemporaryFile("w+"))
+        with redirect_fd(1, log.fileno(), synchronize=False), redirect_stdout(log):
+            yield
+        log.seek(0)
+        text = log.read()
+        for stream in streams:
+            stream.write(text)

@@ -1,7 +1,7 @@
 """Following solutions of F(x, s) = 0 from s = 0 to s = 1, for many copies of a model at once.
 
-Each copy has its own step h, and Newton's method corrects from its last solution (natural-parameter
-continuation: Allgower and Georg, 1990). A step must stay on its branch. By the mean value theorem
+Each copy has its own step h, a secant predicts, and Newton's method corrects (natural-parameter
+continuation). A step must stay on its branch. By the mean value theorem
 each unknown then moves by between h times its slope before and h times its slope after, across the
 kink of a phase change too, while a jump to another steady state moves it by far more.
 """
@@ -19,34 +19,39 @@ Homotopy = Callable[[np.ndarray, np.ndarray], tuple[System, np.ndarray]]
 """Given some copies and the s of each, returns their system and its parameter values."""
 
 _SHORTEST = 2.0**-10  # At a fold no step stays on the branch, and one this short may leave it.
-_MOST_STEPS = 200
+MOST_STEPS = 200
 _CORRECTIONS = 15  # A step that needs more iterations is cheaper to halve.
-# What a move may exceed its slopes by: a share of them, and of the unknown's own size.
+# What a move may exceed its slopes by: a share of itself, and of the unknown's own size.
 _CURVATURE, _UNNOTICED = 0.25, 0.02
 
 
 def follow(
-    homotopy: Homotopy, starts: np.ndarray, report: Callable[[float], None] | None = None
+    homotopy: Homotopy, starts: np.ndarray, most_steps: int = MOST_STEPS
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each copy's last solution and its s, given those at s = 0, one a row."""
     points, reached, steps = starts.copy(), np.zeros(len(starts)), np.ones(len(starts))
-    for _ in range(_MOST_STEPS):
+    secants = np.zeros_like(points)
+    for _ in range(most_steps):
         if not len(active := np.flatnonzero((reached < 1) & (steps >= _SHORTEST))):
             break
         deadline.check()
         shares = np.minimum(reached[active] + steps[active], 1.0)
         before, after = homotopy(active, reached[active]), homotopy(active, shares)
-        old = points[active]
-        new, solved = solve_quickly(*after, old.ravel(), _CORRECTIONS)
+        old, taken, unknowns = points[active], shares - reached[active], after[0].unknowns
+        # The prediction stops short of a bound, as the flow of a vanishing phase does.
+        room = [0.99 * (bound - old.ravel()) for bound in (unknowns.lower, unknowns.upper)]
+        move = np.clip(
+            (taken[:, None] * secants[active]).ravel(), room[0].clip(max=0), room[1].clip(min=0)
+        )
+        new, solved = solve_quickly(*after, old.ravel() + move, _CORRECTIONS)
         new = np.where(solved, new, old.ravel())
         smooth = _on_branch(before, after, old.ravel(), new).reshape(old.shape).all(axis=1)
-        taken = shares - reached[active]
         accepted = solved.reshape(old.shape).all(axis=1) & (smooth | (taken < 2 * _SHORTEST))
+        moves = (new.reshape(old.shape) - old) * smooth[:, None]
+        secants[active[accepted]] = (moves / taken[:, None])[accepted]
         points[active[accepted]] = new.reshape(old.shape)[accepted]
         reached[active[accepted]] = shares[accepted]
         steps[active] = np.where(accepted, np.maximum(2 * taken, _SHORTEST), taken / 2)
-        if report is not None:
-            report(float(reached.mean()))
     return points, reached
 
 
@@ -60,9 +65,11 @@ def _on_branch(
     """Return whether each unknown's move is explained by its slopes, or these are unknown."""
     (ahead, least), (back, _) = _first_move(before, after, old), _first_move(after, before, new)
     size = after[0].unknowns.scale(np.maximum(np.abs(old), np.abs(new)))
-    slack = _CURVATURE * np.maximum(np.abs(ahead), np.abs(back)) + _UNNOTICED * (size + least)
-    low, high = np.minimum(ahead, -back) - slack, np.maximum(ahead, -back) + slack
-    return ~((new - old < low) | (new - old > high))
+    unnoticed, move, behind = _UNNOTICED * (size + least), new - old, -back
+    slack = _CURVATURE * np.abs(move) + unnoticed
+    low, high = np.minimum(ahead, behind), np.maximum(ahead, behind)
+    turned = (low < -unnoticed) & (high > unnoticed)  # As a slope does round a fold.
+    return ~(turned | (move < low - slack) | (move > high + slack))
 
 
 def _first_move(

@@ -50,14 +50,16 @@ def solve_quickly(
     return found, solved
 
 
-def within_bounds(system: System, values: np.ndarray, found: np.ndarray) -> np.ndarray:
+def within_bounds(
+    system: System, values: np.ndarray, found: np.ndarray, factors: Factorisation | None = None
+) -> np.ndarray:
     """Return for each unknown whether its whole block keeps to its bounds, but for round-off."""
     unknowns = system.unknowns
     excess = np.maximum(unknowns.lower - found, found - unknowns.upper).clip(min=0)
     outside = ~(excess <= _BOUND_SLACK * (scale := unknowns.scale(found)))
     if outside.any():
         with suppress(np.linalg.LinAlgError):
-            factors = Factorisation(system.at(values).jacobian(found), scale)
+            factors = factors or Factorisation(system.at(values).jacobian(found), scale)
             outside &= ~(excess <= _ROUNDOFF * factors.least_sizes(found))
     return (block_maxima(outside, unknowns.blocks) == 0)[unknowns.blocks]
 
@@ -160,6 +162,8 @@ def no_solution(
 ) -> SolveError:
     """Say which blocks are unsolved, and how the best attempt at the first of them fails."""
     equations, variables = sheet.equation_names, sheet.names
+    if equations:  # In this order, only the equations that cannot hold are left unsatisfied.
+        point = in_block_triangular_order(system, values, point)
     shares, unknowns = violations(system, values, point), system.unknowns
     defined = np.isfinite(system.equations(np.concatenate([values, point])))
     worst = [

@@ -85,6 +85,8 @@ class System:
     limits: SparseFunction
     limit_name: Callable[[int], str]
     unknowns: Unknowns
+    move: Callable[["State", np.ndarray, float], np.ndarray] | None = None
+    """Gives a state's unknowns at other values, to a tolerance, if Newton's method may not."""
 
     @property
     def parameter_count(self) -> int:
@@ -242,6 +244,8 @@ class State:
         return state.checked_by(checked, corrects=self.corrects)
 
     def _solved_at(self, values: np.ndarray, tolerance: float) -> "State":
+        if self.system.move is not None and self.solved and len(self.unknowns):
+            return replace(self, values=values, unknowns=self.system.move(self, values, tolerance))
         factors = self.factors if len(self.unknowns) else None
         return replace(self, values=values).settled(factors, tolerance)
 

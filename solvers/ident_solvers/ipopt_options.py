@@ -33,7 +33,7 @@ class InvalidOptionError(ValueError):
 
 def typed(name: str, value: Value) -> Value:
     """Return a value in the type that the option has. A number may come as text."""
-    if isinstance(value, str) and "file" not in name:
+    if isinstance(value, str) and not name.endswith(("_file", "_name", "lib")):
         with suppress(ValueError):
             value = float(re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", value))
     if isinstance(value, str):
@@ -67,7 +67,8 @@ def for_this_build(options: Options, runs: Callable[[Options], bool]) -> dict[st
         if solver and not runs({"linear_solver": solver[1], **libraries}):
             del adapted[name]
             if solver[2] in _MUMPS_PIVOTS and not isinstance(value, str):
-                adapted.setdefault(f"mumps_{solver[2]}", max(value, _MUMPS_PIVOTS[solver[2]]))
+                own = f"mumps_{solver[2]}"
+                adapted[own] = max(value, adapted.get(own, _MUMPS_PIVOTS[solver[2]]), key=float)
             _note()
         elif (name, value) in _FROM_HSL and not runs({"linear_solver": "ma27", **libraries}):
             adapted[name] = _FROM_HSL[name, value]

@@ -1,7 +1,7 @@
 """Steady states at many operating points: one is solved from scratch, and the others from it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,20 +12,18 @@ from ident_solvers import deadline
 from pyomo_ident.problem.cloning import private_copy
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.progress import Bar, progress_bar
-from pyomo_ident.transcription.continuation import follow
 from pyomo_ident.transcription.domains import open_domains
 from pyomo_ident.transcription.general.initialisers import initialising, units_of
-from pyomo_ident.transcription.sheet import Assembly, Copies, assemble
+from pyomo_ident.transcription.general.steady_copies import SteadyCopies, by_newton
+from pyomo_ident.transcription.sheet import Assembly, Copies
 from pyomo_ident.transcription.solving import (
     first_solution,
     improved,
     in_block_triangular_order,
     no_solution,
-    solve_quickly,
     violations,
-    within_bounds,
 )
-from pyomo_ident.transcription.system import State, System
+from pyomo_ident.transcription.system import State
 from pyomo_ident.transcription.timeline import Timeline
 
 _SOLVED = 1e-4  # The violation up to which the model's own values count as a solution.
@@ -34,16 +32,19 @@ _NEARLY_ALL = 0.9  # The share of equations that must meet it: a solver leaves t
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoints:
-    """The copies of a steady model, and how to solve them.
+    """The copies of a steady model, with what it takes to solve them from nothing.
 
-    A row of `settings` holds one copy's parameters and then its inputs, and a row of `x` its
-    unknowns. `inputs` gives the number in the problem of each of the sheet's inputs.
+    `inputs` gives the number in the problem of each of the sheet's inputs.
     """
 
     spec: Specification
     copies: Copies
     inputs: Sequence[int]
     names: Sequence[str]
+
+    @cached_property
+    def steady(self) -> SteadyCopies:
+        return SteadyCopies(self.copies)
 
     def solve(
         self,
@@ -55,17 +56,17 @@ class OperatingPoints:
         """Return the unknowns, or raise `SolveError`. `guess` may be those at other values."""
         if not self.copies.sheet.size:
             return np.empty(0)
-        settings = self._settings(values)
+        settings = self.steady.settings(values)
         if guess is None and self._own_solution is not None:
             origins = (np.tile(each, (len(settings), 1)) for each in self._own_solution)
-            x, solved = self._followed(*origins, settings)
+            x, solved = self.steady.followed(*origins, settings)
             trusted = solved
         else:
             start = assembly.first_guess(values) if guess is None else guess
-            x, solved, trusted = _by_newton(assembly.system, values, start, len(settings))
+            x, solved, trusted = by_newton(assembly.system, values, start, len(settings))
             if solved_at is not None and len(rest := np.flatnonzero(~trusted)):
-                origins = self._settings(solved_at)[rest], start.reshape(x.shape)[rest]
-                found, arrived = self._followed(*origins, settings[rest])
+                origins = self.steady.settings(solved_at)[rest], start.reshape(x.shape)[rest]
+                found, arrived = self.steady.followed(*origins, settings[rest])
                 x[rest] = np.where((arrived | ~solved[rest])[:, None], found, x[rest])
                 solved[rest] |= arrived
                 trusted = solved
@@ -82,13 +83,13 @@ class OperatingPoints:
         if not len(rest := np.flatnonzero(np.isnan(x).any(axis=1))):
             return found
         if near is not None and near.solved:
-            origins = self._settings(near.values), near.unknowns.reshape(len(self.names), -1)
+            origins = self.steady.settings(near.values), near.unknowns.reshape(len(self.names), -1)
         elif self._own_solution is not None:
             origins = self._own_solution
         else:
             return found
-        targets = np.vstack([self._settings(each) for each in population])[rest]
-        ends, arrived = self._followed(*(each[rest % len(each)] for each in origins), targets)
+        targets = np.vstack([self.steady.settings(each) for each in population])[rest]
+        ends, arrived = self.steady.followed(*(each[rest % len(each)] for each in origins), targets)
         x[rest[arrived]] = ends[arrived]
         return x.reshape(found.shape)
 
@@ -116,7 +117,7 @@ class OperatingPoints:
                 rest, nearest = rest[nearest != tried[rest]], nearest[nearest != tried[rest]]
             if len(sources) and len(rest):
                 tried[rest] = nearest
-                found, arrived = self._followed(settings[nearest], x[nearest], settings[rest])
+                found, arrived = self.steady.followed(settings[nearest], x[nearest], settings[rest])
                 x[rest] = np.where((arrived | ~solved[rest])[:, None], found, x[rest])
                 trusted[rest] = arrived
             else:
@@ -129,7 +130,7 @@ class OperatingPoints:
     def _alone(
         self, point: int, setting: np.ndarray, last: np.ndarray, unsolved: np.ndarray, cold: bool
     ) -> np.ndarray:
-        assembly, values = self._assembled(setting[None])
+        assembly, values = self.steady.assembled(setting[None])
         system, plain = assembly.system, assembly.first_guess(values)
 
         def starts() -> Iterator[np.ndarray]:
@@ -178,40 +179,12 @@ class OperatingPoints:
         setting = np.array([value(m, exception=False) for m in self._given(self.spec.model)], float)
         if not np.isfinite(setting).all():
             return None
-        assembly, values = self._assembled(setting[None])
+        assembly, values = self.steady.assembled(setting[None])
         guess = assembly.first_guess(values)
         if np.mean(violations(assembly.system, values, guess) < _SOLVED) < _NEARLY_ALL:
             return None
-        x, _, trusted = _by_newton(assembly.system, values, guess, 1)
+        x, _, trusted = by_newton(assembly.system, values, guess, 1)
         return (setting[None], x) if trusted[0] else None
-
-    def _followed(
-        self, origins: np.ndarray, x: np.ndarray, targets: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Continue each row of `x` from its origin, and return whether it reached its target."""
-
-        def homotopy(copies: np.ndarray, shares: np.ndarray) -> tuple[System, np.ndarray]:
-            assembly, values = self._assembled(_between(origins[copies], targets[copies], shares))
-            return assembly.system, values
-
-        found, reached = follow(homotopy, x)
-        if len(
-            rest := np.flatnonzero(reached < 1)
-        ):  # Past a fold, another branch may be all there is.
-            beyond, _, trusted = _by_newton(
-                *homotopy(rest, np.ones(len(rest))), found[rest].ravel(), len(rest)
-            )
-            found[rest[trusted]], reached[rest[trusted]] = beyond[trusted], 1.0
-        return found, reached == 1
-
-    def _settings(self, values: np.ndarray) -> np.ndarray:
-        return np.hstack([values[self.copies.slots], self.copies.inputs])
-
-    def _assembled(self, settings: np.ndarray) -> tuple[Assembly, np.ndarray]:
-        """Return copies that each have parameters of their own, and the values of those."""
-        values, inputs = np.hsplit(settings, [self.copies.slots.shape[1]])
-        slots = np.arange(values.size).reshape(values.shape)
-        return assemble([Copies(self.copies.sheet, slots, inputs)], values.size), values.ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,20 +193,5 @@ class SteadyAssembly(Assembly):
 
     points: OperatingPoints
 
-
-def _by_newton(
-    system: System, values: np.ndarray, guess: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each copy's root or else its guess, which have one, and which within the bounds."""
-    found, solved = solve_quickly(system, values, guess)
-    trusted = solved & within_bounds(system, values, found)
-    x = np.where(solved, found, guess).reshape(count, -1)
-    return x, solved.reshape(x.shape).all(axis=1), trusted.reshape(x.shape).all(axis=1)
-
-
-@np.errstate(all="ignore")
-def _between(first: np.ndarray, last: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Interpolate, in the logarithm where a quantity such as a rate constant spans decades."""
-    s, ratios = shares[:, None], last / first
-    decades = np.isfinite(ratios) & (ratios > 0) & (np.abs(np.log10(ratios)) > 1)
-    return np.where(s == 1, last, np.where(decades, first * ratios**s, first + s * (last - first)))
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "system", replace(self.system, move=self.points.steady.moved))
