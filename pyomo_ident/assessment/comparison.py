@@ -87,7 +87,7 @@ def compare(fits: Mapping[Any, Fit] | Iterable[Fit]) -> Comparison:
     """
     named = _named(fits)
     _require_same_data(named)
-    count = len(next(iter(named.values())).residuals)
+    count = min(map(_sample_size, named.values()))
     rows = [(_count(fit), fit.objective, fit.log_likelihood) for fit in named.values()]
     names = pd.Index(list(named), tupleize_cols=False)
     table = pd.DataFrame(rows, names, ["parameters", "objective", "log_likelihood"])
@@ -133,6 +133,11 @@ def _require_same_data(fits: Mapping[Hashable, Fit]) -> None:
                 f"different {how}. Fit the same outputs of the same table. To compare a fit of y "
                 "with one of log y, use LogNoise."
             )
+
+
+def _sample_size(fit: Fit) -> int:
+    """Count the measurements, less those that only determine true inputs."""
+    return len(fit.residuals) - round(float(np.sum(fit._minimum.state.absorbed)))
 
 
 def _count(fit: Fit) -> int:

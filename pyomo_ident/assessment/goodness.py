@@ -112,12 +112,13 @@ def _tests(fit: Fit) -> Iterator[_Test]:
         sparse.diags_array(np.where(objective.unweighted, variance**-0.5, 1)) @ objective.weights
     )
     squares = float(np.sum((weights @ errors) ** 2))
-    pure, spare = _about_means(weights, errors, conditions(cells, point.space.apart))
+    apart = point.space.apart or bool(np.any(point.state.absorbed))
+    pure, spare = _about_means(weights, errors, conditions(cells, apart))
     if 0 < spare < freedom and pure > 1e-12 * squares:
         yield _f_test("lack of fit", squares - pure, freedom - spare, pure, spare)
     observed = np.log(objective.observed, where=objective.log, out=objective.observed.copy())
     total, around = _about_means(weights, observed, cells.columns)
-    if around > freedom and total > 0:
+    if around > freedom and total > 0 and not np.any(point.state.absorbed):
         yield _f_test("regression", total - squares, around - freedom, squares, freedom)
 
 

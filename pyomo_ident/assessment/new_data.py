@@ -51,13 +51,16 @@ def _read(fit: Fit, data: Any) -> Measurements:
     names, (experiment, groups) = list(noise.index), specification(fit.problem).label_columns(data)
     if isinstance(data, pd.DataFrame):
         names = [name for name in names if name in data] or names
+    names = [name for name in names if name not in own.noisy]
     outputs = {}
     for name in names:
         sigma = own.declared[own.outputs.index(name)]
         pooled = getattr(sigma, "pooled", False)  # The new data need no replicates of their own.
         outputs[name] = Output(name, noise["absolute"][name] if pooled else sigma)
-    cells = read_measurements(data, outputs, own.how, own.time, experiment, groups)
+    cells = read_measurements(data, outputs, own.how, own.time, experiment, groups, own.noisy)
     cells = replace(cells, steady_start=own.steady_start)
     if not len(cells.rows):
         raise DataError("The new data hold no measurement to compare with.")
-    return with_noise(cells, fit.noise_correlation.loc[names, names], None, apart=False)
+    return with_noise(
+        cells, fit.noise_correlation.loc[[*cells.outputs], [*cells.outputs]], None, apart=False
+    )

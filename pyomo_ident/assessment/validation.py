@@ -122,9 +122,8 @@ def _left_out(shared: tuple[Estimator, Point], cells: np.ndarray) -> _Verdict:
     weighting = objective.weighting
     whitening = weighting.whitening(objective.sigma) if weighting else whole.objective.whitening
     restored = replace(objective, whitening=whitening, trust=None)
-    return _judged(
-        replace(minimum.point, objective=restored), covariance, covariance.variances, cells
-    )
+    point = estimator.point(restored, whole.free, minimum.state)
+    return _judged(point, covariance, covariance.variances, cells)
 
 
 def _judged(
@@ -141,7 +140,8 @@ def _judged(
     predicted[cells] += point.state.derivatives[cells][:, point.free[own]] @ shift
     with np.errstate(all="ignore"):
         standardised = -(objective.errors(predicted) / objective.sigma)[cells] / scale
-    shared, count = slopes * ~own, len(cells) - int(own.sum())
+    absorbed = np.broadcast_to(point.state.absorbed, len(predicted))[cells].sum()
+    shared, count = slopes * ~own, len(cells) - int(own.sum()) - round(float(absorbed))
     if not (count > 0 and (scale > 0).all() and covariance.determines(shared).all()):
         return _Verdict(values, predicted[cells], standardised, np.nan, np.nan)
     spread, loose = shared @ _root(covariance.generalised), slopes[:, own]

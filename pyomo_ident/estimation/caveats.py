@@ -10,6 +10,7 @@ from pyomo_ident.collinearity.columns import TOLERANCE
 from pyomo_ident.collinearity.dependencies import find_dependencies
 from pyomo_ident.errors import listing
 from pyomo_ident.estimation.covariance import Covariance
+from pyomo_ident.estimation.inputs.caveats import on_inputs
 from pyomo_ident.estimation.local.point import Point
 from pyomo_ident.estimation.objective import Objective
 from pyomo_ident.transcription.route import Route
@@ -65,6 +66,7 @@ def on_covariance(point: Point, covariance: Covariance) -> Iterator[str]:
             ]
         )
     yield from _on_noise(point, covariance)
+    yield from on_inputs(point)
 
 
 def _on_bounds(point: Point, covariance: Covariance) -> Iterator[str]:

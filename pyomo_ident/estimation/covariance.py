@@ -76,6 +76,7 @@ class Covariance:
 
         factor, count = right.T / weights / lengths[:, None], len(objective.observed)
         noise, leverage = _Noise.of(point, left, factor), np.sum(left[:count] ** 2, axis=1)
+        leverage += point.state.absorbed
         return cls(
             generalised=factor @ noise.middle @ factor.T,
             inverse=factor @ left.T * ~at_bound[:, None],
@@ -148,7 +149,8 @@ class _Noise(NamedTuple):
         variances = np.where(np.arange(len(basis)) < count, 1.0, objective.prior_weight**2)
         freedom = np.inf
         if len(common):
-            freedom = round(float(objective.used[common].sum() - np.sum(basis[common] ** 2)), 9)
+            room = (objective.used - point.state.absorbed)[common]
+            freedom = round(float(room.sum() - np.sum(basis[common] ** 2)), 9)
             squares = np.sum(point.residuals[common] ** 2)
             variances[common] = squares / freedom if freedom > 0 else np.nan
         if objective.weighting is None:

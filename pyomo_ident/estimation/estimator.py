@@ -1,13 +1,20 @@
 """One problem, ready to be solved and fitted again and again."""
 
+from copy import copy
+from typing import Any
+
 import numpy as np
 
 from pyomo_ident.errors import DataError
+from pyomo_ident.estimation.inputs import per_experiment
+from pyomo_ident.estimation.inputs.fitting import InputStrategy
+from pyomo_ident.estimation.inputs.route import ReconcilingRoute
 from pyomo_ident.estimation.local.minimum import Effort, Minimum
 from pyomo_ident.estimation.local.point import Point
 from pyomo_ident.estimation.local.strategy import Strategy
 from pyomo_ident.estimation.objective import Objective
 from pyomo_ident.problem.specification import Specification
+from pyomo_ident.transcription.route import Route
 from pyomo_ident.transcription.system import State
 from pyomo_ident.transcription.transcribe import transcribe
 
@@ -18,9 +25,21 @@ class Estimator:
     """Minimises any objective over any subset of one problem. It can be sent to other processes."""
 
     def __init__(self, spec: Specification) -> None:
-        self.route, self.space = transcribe(spec), spec.parameters
+        self.route: Route = ReconcilingRoute.of(spec) if spec.adjusted else transcribe(spec)
+        self.space = spec.parameters
         self.measurements, self.mesh = spec.measurements, spec.mesh
         self.options = dict(spec.solver_options)
+
+    def on(self, route: Route) -> "Estimator":
+        """Return the same estimator with another route."""
+        other = copy(self)
+        other.route = route
+        return other
+
+    def _route_for(self, objective: Objective) -> Any:
+        """Return the route. The best values of noisy inputs depend on the objective."""
+        route = self.route
+        return route.under(objective) if isinstance(route, ReconcilingRoute) else route
 
     def noise(self, objective: Objective, predictions: np.ndarray | None = None) -> np.ndarray:
         """Return the noise that the mesh's error is measured against."""
@@ -37,7 +56,7 @@ class Estimator:
 
     def solve(self, objective: Objective, values: np.ndarray, near: State | None = None) -> State:
         """Solve the model at `values`, with the mesh checked. Raises `SolveError` on failure."""
-        return self.route.solve(values, self.tolerance(objective, near), near)
+        return self._route_for(objective).solve(values, self.tolerance(objective, near), near)
 
     @property
     def is_swept(self) -> bool:
@@ -50,17 +69,20 @@ class Estimator:
         """Solve the model for a step on the way, with the mesh checked only if it is a new one."""
         tolerance = looseness * self.tolerance(objective, near)
         if self.is_swept or (near is not None and self.route.name != "stencil"):
-            return self.route.linearise(values, tolerance, near)  # type: ignore[arg-type]
-        return self.route.solve(values, tolerance, near)
+            return self._route_for(objective).linearise(values, tolerance, near)
+        return self._route_for(objective).solve(values, tolerance, near)
 
     def totals(
         self, objective: Objective, population: np.ndarray, near: State | None = None
     ) -> np.ndarray:
         """Return the objective for each row of parameter values, NaN where the model fails."""
-        predictions = self.route.predict(population, self.tolerance(objective, near), near)
-        return objective(population, predictions)
+        route = self._route_for(objective)
+        predict = route.reconciled if isinstance(route, ReconcilingRoute) else route.predict
+        return objective(population, predict(population, self.tolerance(objective, near), near))
 
     def point(self, objective: Objective, free: np.ndarray, state: State) -> Point:
+        if isinstance(self.route, ReconcilingRoute):
+            state = self._route_for(objective).adopted(state)
         accuracy = 1e-13 if state.size else 1e-16
         return Point(self.space, objective, free, state, accuracy=accuracy)
 
@@ -81,7 +103,12 @@ class Estimator:
         """
         if np.isnan(objective.observed).all():
             raise DataError("There is no measurement to fit: every output's value is None.")
+        if isinstance(route := self._route_for(objective), ReconcilingRoute):
+            strategy = InputStrategy(self.on(route), objective, free, effort or Effort())
+            return strategy.minimise(start, near)
         if not len(free):
             point = self.point(objective, free, self.solve(objective, start, near))
             return Minimum(point, True, "none", 0)
+        if near is None and (near := per_experiment.descended(self, objective, start, free)):
+            start = near.values
         return Strategy(self, effort or Effort()).minimise(objective, start, free, near)

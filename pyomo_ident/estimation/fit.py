@@ -13,6 +13,7 @@ from pyomo_ident.estimation import caveats
 from pyomo_ident.estimation.covariance import Covariance
 from pyomo_ident.estimation.estimator import Estimator, Minimum
 from pyomo_ident.estimation.held_inputs import on_held_inputs
+from pyomo_ident.estimation.inputs.lifting import at_true_inputs
 from pyomo_ident.estimation.likelihood import log_likelihood
 from pyomo_ident.estimation.presentation import ON_THE_COLUMNS, shown_estimates
 from pyomo_ident.estimation.search.result import Search
@@ -228,9 +229,12 @@ class Fit(Result):
     def predict(
         self, data: Any = None, *, outputs: Mapping[str, Any] | None = None
     ) -> pd.DataFrame:
-        """Return `simulate` at the estimates, for the problem's own conditions or for others."""
-        spec = specification(self.problem).for_prediction(data, outputs)
-        return predicted_table(spec, self._minimum.values)
+        """Return `simulate` at the estimates, for the problem's own conditions or for others.
+
+        Its own noisy inputs are at their estimates, and those of other `data` are taken as exact.
+        """
+        spec = at_true_inputs(specification(self.problem), self._minimum.state)
+        return predicted_table(spec.for_prediction(data, outputs), self._minimum.values)
 
     def apply(self, model: Any, *, experiment: Any = None) -> None:
         """Write every parameter's value into a model that has these components.

@@ -155,9 +155,13 @@ class Objective:
             factors[below.cells] = np.sqrt(below.information) / below.slopes
         return factors
 
+    def weighted(self, predictions: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
+        """Return the derivatives of the data's residuals, given those of y."""
+        return self.weights @ (self._error_slopes(predictions)[:, None] * derivatives)
+
     def jacobian(self, predictions: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
         """Return the derivatives of `residuals` in every parameter, given dy/dp."""
-        of_data = self.weights @ (self._error_slopes(predictions)[:, None] * derivatives)
+        of_data = self.weighted(predictions, derivatives)
         return np.vstack([of_data, self.prior_weight * self.prior_rows])
 
     @cached_property

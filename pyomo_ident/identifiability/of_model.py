@@ -50,6 +50,8 @@ def sensitivity(
             f"Expected a Problem or a Fit, not {type(problem_or_fit).__name__}. For a ready "
             "matrix, use Sensitivity(frame)."
         )
+    if not len(vector):
+        raise OptionError("The problem has no parameters, and so no sensitivities.")
     route, tolerance = estimator.route, estimator.tolerance(objective, near)
     state = route.solve(vector, tolerance, near)
     if route.refines:

@@ -128,13 +128,30 @@ class Input:
         "hold" keeps each cell's value until the next, and "linear" interpolates between the cells.
         The others change a state x at once, at the row's time and before its samples are taken:
         "add" to x + cell, "set" to the cell, and "scale" to x * cell. An empty cell does nothing.
+    sigma
+        Makes the cells noisy readings, and the true input an unknown of each steady row or dynamic
+        experiment: a number, the name of a column, a `LinearNoise` such as ``relative=0.02``, or a
+        `LogNoise`. A cell whose sigma is 0 is exact, and an empty one is unmeasured.
     """
 
     component: Any
     how: str = "hold"
+    sigma: "float | str | NoiseModel | None" = None
 
     def __post_init__(self) -> None:
         require_choice("how", self.how, (*COURSES, *DOSES))
+        named = isinstance(self.sigma, str | NoiseModel | None)
+        if not (named or (is_number(self.sigma) and 0 <= self.sigma < math.inf)):  # type: ignore[operator]
+            raise OptionError(
+                "An input's sigma must be a number from 0 up, a column's name or a noise model "
+                f"such as LinearNoise(relative=0.02), not {_shown(self.sigma)}."
+            )
+        if self.sigma is not None and self.how != "hold":
+            raise OptionError(
+                f"An input with how={self.how!r} cannot have a sigma: a noisy input is one "
+                "constant in an experiment. For a noisy initial state, name it, as in "
+                "Input(model.c[0], sigma=0.1)."
+            )
 
 
 class NoiseModel:

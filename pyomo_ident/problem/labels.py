@@ -63,11 +63,14 @@ def fix_inputs(model: BlockData) -> None:
 
 def readings(model: BlockData) -> list[Reading]:
     """Return the outputs. A list of values is a list of replicates."""
-    errors = {id(member): e for member, e in _entries(model, "measurement_error", required=False)}
+    name = "measurement_error"
+    if not (hasattr(model, name) or getattr(model, "unknown_parameters", True)):
+        name = "experiment_outputs_std"  # So parmest's example of reconciliation calls it.
+    errors = {id(member): e for member, e in _entries(model, name, required=False)}
     found = []
     for member, given in _entries(model, "experiment_outputs"):
         values = [given] if given is None or np.ndim(given) == 0 else list(given) or [None]
-        sigma = _number(errors.get(id(member)), "measurement_error", member)
+        sigma = _number(errors.get(id(member)), name, member)
         if sigma <= 0:
             raise DataError(
                 f"The measurement_error of {member.name} is {sigma:g}. Give a standard deviation "

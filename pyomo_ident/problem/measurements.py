@@ -10,6 +10,7 @@ import pandas as pd
 
 from pyomo_ident.errors import DataError
 from pyomo_ident.problem.declarations import DOSES, NoiseModel, Output
+from pyomo_ident.problem.input_readings import with_input_readings
 from pyomo_ident.problem.noise import LogNoise
 from pyomo_ident.problem.tables import Table, load_table
 from pyomo_ident.problem.tables.headings import cell_text
@@ -26,7 +27,8 @@ class Measurements:
     """A table, and the cells of it that the model has to predict.
 
     Cell i is output ``outputs[columns[i]]`` in table row ``rows[i]``. Cells run row by row, and
-    every vector of predictions, residuals or deviations is in their order.
+    every vector of predictions, residuals or deviations is in their order. An input that has a
+    sigma is among the `outputs` too.
     """
 
     table: Table
@@ -108,6 +110,12 @@ class Measurements:
         return [number for number, name in enumerate(self.inputs) if name in names]
 
     @property
+    def noisy(self) -> dict[str, Any]:
+        """The sigma of each input that has one."""
+        declared = zip(self.outputs, self.declared, strict=False)
+        return {name: sigma for name, sigma in declared if name in self.inputs}
+
+    @property
     def doses(self) -> tuple[str, ...]:
         return tuple(name for name, how in self.how.items() if how in DOSES)
 
@@ -135,6 +143,8 @@ class Measurements:
     def as_table(self, cells: np.ndarray) -> pd.DataFrame:
         """Return the table with `cells` in the outputs' columns, and NaN in their other cells."""
         grid = np.full((len(self.table.frame), len(self.outputs)), np.nan)
+        for name in set(self.outputs) & set(self.inputs):  # An exact value is no cell.
+            grid[:, self.outputs.index(name)] = self.table.frame[name]
         grid[self.rows, self.columns] = cells
         frame, values = self.table.frame, pd.DataFrame(grid, columns=list(self.outputs))
         table = pd.concat([frame.drop(columns=values.columns, errors="ignore"), values], axis=1)
@@ -157,13 +167,18 @@ def read_measurements(
     time: str | None,
     experiment: str | None,
     groups: Sequence[str] = (),
+    noisy: Mapping[str, Any] | None = None,
 ) -> Measurements:
-    """Load the data. Its cells are those that hold a measurement. `how` names the inputs."""
+    """Load the data. Its cells are those that hold a measurement.
+
+    `how` names the inputs, and `noisy` holds the sigma of those that have one.
+    """
     given = {
         name: each.sigma.sigma if isinstance(each.sigma, LogNoise) else each.sigma
         for name, each in outputs.items()
     }
-    sigmas = [sigma for sigma in given.values() if isinstance(sigma, str)]
+    of_inputs = [getattr(sigma, "sigma", sigma) for sigma in (noisy or {}).values()]
+    sigmas = [sigma for sigma in (*given.values(), *of_inputs) if isinstance(sigma, str)]
     numeric = [name for name in dict.fromkeys([*how, *outputs, *sigmas]) if name != time]
     table = load_table(
         data, numeric=numeric, time=time, experiment=experiment, groups=groups, measured=[*outputs]
@@ -178,7 +193,7 @@ def read_measurements(
         elif not isinstance(size, NoiseModel | None):
             sigma[cells] = size
     cells = every_cell(table, time, list(outputs), how, groups)
-    return replace(
+    cells = replace(
         cells,
         logged=() if time is None else _long_logs(cells),
         rows=rows,
@@ -187,6 +202,7 @@ def read_measurements(
         sigma=sigma,
         declared=tuple(each.sigma for each in outputs.values()),
     )
+    return with_input_readings(cells, noisy) if noisy else cells
 
 
 def every_cell(

@@ -182,10 +182,9 @@ def parameter_space(
                 entries += [entry._replace(name=f"{entry.name}@{label}") for label in experiments]
             else:
                 entries.append(entry)
-    if not entries:
-        raise ModelError("There are no parameters. List at least one Var or mutable Param.")
-    names, *columns = zip(*entries, strict=True)
-    start, lower, upper, log, mean, sd, uncertainty = map(np.array, columns)
+    names = tuple(entry.name for entry in entries)
+    columns = np.array([entry[1:] for entry in entries], float).reshape(-1, 7).T.copy()
+    start, lower, upper, log, mean, sd, uncertainty = columns
     informed = ~np.isnan(sd)
     priors = (
         (np.arange(len(sd)) == np.flatnonzero(informed)[:, None]) / sd[informed, None],
@@ -196,12 +195,12 @@ def parameter_space(
         start,
         lower,
         upper,
-        log,
+        log > 0,
         mean,
         sd,
         uncertainty,
         tuple(addresses.values()),
-        np.array(slots).T,
+        np.array(slots, dtype=int).reshape(len(slots), len(experiments)).T,
         *priors,
         groups=groups,
     )
@@ -213,7 +212,7 @@ def _entry(parameter: Parameter, member: Any, name: str) -> _Entry:
     start = value(member, exception=False) if parameter.start is None else parameter.start
     if not is_number(start) or not np.isfinite(start):
         raise ModelError(f"{name} has no value to start from. Give Parameter(..., start=...).")
-    low, high = parameter.bounds or _own_bounds(member)
+    low, high = parameter.bounds or own_bounds(member)
     lower, upper = -np.inf if low is None else float(low), np.inf if high is None else float(high)
     if parameter.log:
         lower = max(lower, 0.0)
@@ -237,7 +236,8 @@ def _is_state(member: Any) -> bool:
     return bool(getattr(member.parent_component(), "_derivative", None))
 
 
-def _own_bounds(member: Any) -> tuple[float | None, float | None]:
+def own_bounds(member: Any) -> tuple[float | None, float | None]:
+    """Return the bounds of a Var, or those of a Param's domain."""
     if isinstance(member, VarData):
         return member.bounds
     return member.parent_component().domain.bounds()

@@ -27,6 +27,7 @@ from pyomo_ident.problem.noise_plan import with_noise
 from pyomo_ident.problem.own_objective import on_own_objectives
 from pyomo_ident.problem.parameters import ParameterSpace, as_list, parameter_space
 from pyomo_ident.problem.priors import with_priors
+from pyomo_ident.problem.spare_variables import noting_spare, spare_variables
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.problem.tables import load_table
 
@@ -57,13 +58,18 @@ def parmest_specification(
     cells, notes = _without_settings(cells, space)
     notes += on_own_objectives(copies, readings)
     measurements, outputs = _tabulated(cells, list(named), column, notes)
+    spare = {}
+    if not space.names:
+        if measurements.time is None:
+            named = dict(zip(measurements.outputs, outputs, strict=True))
+            spare = spare_variables(copies[0], named, {})
+        measurements = noting_spare(measurements, spare, bool(spare))
     space = with_priors(space, prior, measurements.observed)
     measurements = with_noise(measurements, None, loss, apart=True)
     clock = time_of(copies[0])
     time = None if clock is None else Address(ComponentUID(clock))
-    return Specification(
-        copies[0], space, measurements, outputs, (), time, Mesh(), solver_options, models=models
-    )
+    parts = copies[0], space, measurements, outputs, (), time, Mesh(), solver_options
+    return Specification(*parts, models=models, adjusted=spare)
 
 
 @contextmanager

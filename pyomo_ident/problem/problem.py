@@ -11,6 +11,7 @@ from pyomo_ident.errors import DataError, ModelError, OptionError, require_choic
 from pyomo_ident.problem.cloning import connected_copy
 from pyomo_ident.problem.components import Address
 from pyomo_ident.problem.declarations import Input, Mesh, Output, is_number
+from pyomo_ident.problem.input_readings import known_noise, require_constant
 from pyomo_ident.problem.inputs import input_addresses
 from pyomo_ident.problem.measurements import read_measurements
 from pyomo_ident.problem.moving_bounds import split_bounds, with_inequalities
@@ -19,6 +20,7 @@ from pyomo_ident.problem.noise_plan import with_noise
 from pyomo_ident.problem.parameters import as_parameters, parameter_space
 from pyomo_ident.problem.parmest import parmest_specification
 from pyomo_ident.problem.priors import with_priors
+from pyomo_ident.problem.spare_variables import noting_spare, spare_variables
 from pyomo_ident.problem.specification import Specification, time_set
 
 
@@ -36,13 +38,14 @@ class Problem:
         A DataFrame, the path of a CSV or Excel file, or a `DataFile`. An empty cell is a missing
         measurement, and rows with the same time are replicates.
     parameters
-        Components, their names, or `Parameter` objects.
+        Components, their names, or `Parameter` objects. A problem for `reconcile` may have none,
+        and the degrees of freedom of its steady model are then estimated in each row.
     outputs
         Maps each measured column to a component, its name, or an `Output`.
     inputs
         Maps a column to the Var or mutable Param that it sets, or to an `Input`. An input indexed
         by time holds its value from its row until the next row that gives one; any other input has
-        one value for each experiment.
+        one value for each experiment. With a `sigma`, it is a noisy measurement.
     time
         The column of sample times. Without it, each row is a steady operating point.
     experiment
@@ -100,21 +103,32 @@ class Problem:
         clock = time_set(model, sources, targets | doses, time)
         parameters, how = as_parameters(parameters), {c: each.how for c, each in inputs.items()}
         groups = list(dict.fromkeys(each.per for each in parameters if each.per is not None))
-        measurements = read_measurements(data, declared, how, time, experiment, groups)
+        noisy = {c: known_noise(c, i.sigma) for c, i in inputs.items() if i.sigma is not None}
+        measurements = read_measurements(data, declared, how, time, experiment, groups, noisy)
         measurements = replace(measurements, steady_start=initial == "steady")
         parameters, moving = split_bounds(model, parameters, targets.values())
         space = parameter_space(model, parameters, measurements.experiments, measurements.labels)
         _require_one_role(model, space.addresses, targets)
+        for column in noisy:
+            if targets[column].varies_over(model) is not None:
+                require_constant(measurements, column)
+        copy, adjusted = connected_copy(model), {column: targets[column] for column in noisy}
+        sources |= adjusted
+        if not space.names:
+            spare = spare_variables(copy, sources, targets) if time is None else {}
+            adjusted |= spare
+            measurements = noting_spare(measurements, spare, bool(adjusted))
         self._spec = Specification(
-            with_inequalities(connected_copy(model), moving),
+            with_inequalities(copy, moving),
             with_priors(space, prior, measurements.observed),
-            with_noise(measurements, noise_correlation, loss, space.apart),
+            with_noise(measurements, noise_correlation, loss, space.apart or bool(adjusted)),
             tuple(sources.values()),
             tuple(targets.values()),
             clock,
             mesh or Mesh(),
             checked_options(solver_options),
             doses=tuple(doses.values()),
+            adjusted=adjusted,
         )
 
     @classmethod

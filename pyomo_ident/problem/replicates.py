@@ -37,6 +37,8 @@ def conditions(measurements: Measurements, apart: bool) -> np.ndarray:
     inputs = pd.DataFrame(measurements.input_values)
     if measurements.time is None:
         keys = inputs.assign(run=runs * apart)
+        if measurements.noisy:  # Equal readings need not be of equal inputs.
+            keys["row"] = np.arange(len(runs))
     else:
         times = np.array([float(f"{time:.12g}") for time in measurements.times])
         keys = pd.DataFrame({"run": runs if apart else _designs(measurements, times), "at": times})

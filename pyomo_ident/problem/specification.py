@@ -41,6 +41,8 @@ class Specification:
     """Each experiment's own model by its label, if they have their own. `model` is the first."""
     doses: tuple[Address, ...] = field(default=(), kw_only=True)
     """The state that each of the measurements' `doses` changes."""
+    adjusted: Mapping[str, Address] = field(default_factory=dict, kw_only=True)
+    """What is estimated for each row or experiment: noisy inputs, and the spare variables."""
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
     """What later stages derive from the specification alone, such as its transcription."""
 
@@ -81,7 +83,8 @@ class Specification:
                 "cannot take others. Make experiments for the new conditions, and pass "
                 "Problem.from_parmest of those to simulate, with the fit's values."
             )
-        table, labels, addresses = own.table, own.outputs, self.outputs
+        kept = {n: a for n, a in zip(own.outputs, self.outputs, strict=True) if n not in own.inputs}
+        table, labels, addresses = own.table, tuple(kept), tuple(kept.values())
         if outputs is not None:
             labels, settings = tuple(outputs), [table.experiment, own.time, *own.how, *own.groups]
             table = replace(table, frame=table.frame[[c for c in table.frame if c in settings]])
@@ -99,8 +102,10 @@ class Specification:
         measurements = every_cell(table, own.time, labels, own.how, groups)
         measurements = replace(measurements, steady_start=own.steady_start, logged=own.logged)
         parameters = replace(self.parameters, slots=self._slots_of(measurements))
-        other = replace(self, measurements=measurements, outputs=addresses, parameters=parameters)
-        if outputs is None:  # The same equations and outputs need not be translated again.
+        other = replace(
+            self, measurements=measurements, outputs=addresses, parameters=parameters, adjusted={}
+        )
+        if outputs is None and not self.adjusted:  # The same outputs are translated once.
             other.cache["stencils"] = self.cache.setdefault("stencils", {})
         return other
 

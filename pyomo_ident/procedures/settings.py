@@ -112,6 +112,8 @@ def checked_settings(
     inside, outside = (_subset(space, names) for names in (include, exclude))
     if both := [space.names[j] for j in inside if j in outside]:
         raise OptionError(f"Both include and exclude name {listing(both)}. Name each once.")
+    if not space.names:
+        raise OptionError("The problem has no parameters to choose among. Use reconcile.")
     if len(outside) == len(space.names):
         raise OptionError("exclude names every parameter. Leave at least one.")
     size = _checked_size(size, len(inside), len(space.names) - len(outside))

@@ -26,7 +26,8 @@ class Timeline(Axis):
     quantities
         Resolves parameters and the inputs that are constant in time.
     inputs
-        The number of each input that varies in time, by family.
+        The number of each input that varies in time, by family. It is -1 for a noisy one, which
+        is one parameter at all times.
     switched_off
         The constraints that the user deactivated at all times, once the model is extended.
     """
@@ -40,6 +41,11 @@ class Timeline(Axis):
             for number, address in enumerate(spec.parameters.addresses)
         }
         self.inputs: dict[Family, int] = {}
+        self._estimated: dict[Family, Symbol] = {}
+        for number, address in enumerate(spec.parameters.addresses):
+            if address.varies_over(model) is not None:
+                family = self.locate(address.members(model)[0])[0]
+                self.inputs[family], self._estimated[family] = -1, Symbol("parameter", number)
         for number, address in enumerate(spec.inputs):
             first = address.members(model)[0]
             if address.varies_over(model) is None:
@@ -47,6 +53,10 @@ class Timeline(Axis):
             else:
                 self.inputs[self.locate(first)[0]] = number
         self.quantities = Quantities(roles)
+
+    def input_symbol(self, family: Family, key: Any) -> Symbol:
+        """Return what stands for an input that is indexed by time. `key` says when it is read."""
+        return self._estimated.get(family, Symbol("input", key))
 
     def derivatives(self) -> list[tuple[Any, Any]]:
         """Return each Var that has a DerivativeVar in time, with that derivative."""

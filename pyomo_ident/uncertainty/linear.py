@@ -10,6 +10,7 @@ from pyomo_ident.collinearity import columns
 from pyomo_ident.errors import OptionError, listing
 from pyomo_ident.estimation.caveats import mesh_error, on_mesh
 from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.inputs.lifting import at_true_inputs
 from pyomo_ident.estimation.simulation import output_sizes, predicted_state
 from pyomo_ident.problem.problem import specification
 from pyomo_ident.problem.specification import Specification
@@ -61,16 +62,19 @@ class Predictions:
     ) -> "Predictions":
         """Predict every output in every row: by default the problem's own."""
         own, state = specification(fit.problem), fit._minimum.state
+        own = at_true_inputs(own, state)
         cells = own.measurements
         complete = len(cells.rows) == len(cells.table.frame) * len(cells.outputs)
         if outputs is not None and not (isinstance(outputs, Mapping) and outputs):
             raise OptionError("outputs must map at least one label to a component: {'C': m.cc}.")
         spec = own.for_prediction(data, outputs)
-        if data is None and outputs is None and complete:
+        # A prediction is at given inputs, whereas those of a fit follow its parameters.
+        are_fitted = data is None and not own.adjusted
+        if are_fitted and outputs is None and complete:
             return cls.measured_by(fit)
         predicted = predicted_state(spec, state.values)
         gradients, measured = predicted.derivatives.copy(), np.zeros(len(predicted.best), bool)
-        if data is None:
+        if are_fitted:
             for column, address in enumerate(spec.outputs):
                 if address in own.outputs:
                     same = cells.columns == own.outputs.index(address)
@@ -100,7 +104,7 @@ class Predictions:
 def _cleaned(fit: Fit, spec: Specification, gradients: np.ndarray) -> np.ndarray:
     """Set to zero the derivatives that are mere round-off."""
     effects = np.abs(gradients * parameter_sizes(fit))
-    largest = spec.measurements.magnitudes(effects.max(axis=1))
+    largest = spec.measurements.magnitudes(effects.max(axis=1, initial=0.0))
     return np.where(effects > _NO_EFFECT * largest[:, None], gradients, 0.0)
 
 
@@ -126,7 +130,7 @@ class Information:
     def __init__(self, fit: Fit, *, stated: bool = False) -> None:
         point, covariance = fit._minimum.point, fit._covariance
         effects = columns.lengths(point.derivatives * parameter_sizes(fit))
-        jacobian = point.derivatives * (effects > columns.ROUND_OFF * effects.max())
+        jacobian = point.derivatives * (effects > columns.ROUND_OFF * effects.max(initial=0.0))
         if stated:
             jacobian = np.vstack([jacobian, _uncertainty_rows(fit)])
         basis, self.triangle = np.linalg.qr(jacobian)

@@ -134,7 +134,9 @@ def _draw(fit: Fit, scale: str, size: float) -> GaussianNoise:
     predictions = fit._minimum.state.best
     largest = fit._estimator.measurements.magnitudes(predictions)
     sizes = largest if scale == "largest" else np.maximum(np.abs(predictions), 1e-3 * largest)
-    return GaussianNoise.independent(fit, size * sizes)
+    cells = fit._estimator.measurements
+    is_input = np.isin(cells.outputs, cells.inputs)[cells.columns]  # These keep their own noise.
+    return GaussianNoise.independent(fit, np.where(is_input, fit.sigma, size * sizes))
 
 
 def _densities(runs: dict[float, Refits]) -> pd.DataFrame:

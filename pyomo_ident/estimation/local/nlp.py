@@ -1,4 +1,4 @@
-"""The simultaneous NLP: parameters and unknowns together, scaled, with exact derivatives."""
+"""The simultaneous NLP: parameters, noisy inputs and unknowns, scaled, with exact derivatives."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from scipy import sparse
 from ident_solvers.ipopt import NlpSolution, Options, solve_nlp
 from ident_solvers.least_squares import LinearModel
 from ident_solvers.mapped import Pattern
+from pyomo_ident.estimation.inputs.state import FreeInputs
 from pyomo_ident.estimation.local.point import Point
 
 DEFAULT_OPTIONS: Options = {
@@ -98,15 +99,17 @@ class EstimationNlp:
         self, point: Point, limits: np.ndarray | None = None, confirm: bool = True
     ) -> None:
         self.point, self.system = point, point.state.system
-        state, objective, first = point.state, point.objective, len(point.values)
+        state, objective, inputs = point.state, point.objective, FreeInputs.of(point.state)
         self._square = square = len(state.unknowns)
+        width = len(state.vector)
         self.functions = self.system.equations
         if limits is not None:
             self.functions = self.functions.followed_by(self.system.limits)
         self._rows = np.arange(square) if limits is None else np.r_[:square, square + limits]
-        self._columns = np.append(point.free, first + np.arange(square))
+        self._columns = np.r_[point.free, inputs.positions, width - square : width]
         rows = sparse.csr_array(objective.prior_weight * objective.prior_rows)
-        self.priors = sparse.hstack([rows, sparse.csr_array((rows.shape[0], square))], "csr")
+        others = sparse.csr_array((rows.shape[0], width - len(point.values)))
+        self.priors = sparse.hstack([rows, others], "csr")
 
         sizes = point.sizes if state.solved else np.where(point.log, 1.0, np.abs(point.x))
         expected = np.sum(
@@ -120,15 +123,16 @@ class EstimationNlp:
             self._confirming = LinearModel(point).step(1.0).gain < _CONFIRMED_WITHIN**2 * variance
         if self._confirming:
             sizes = np.minimum(sizes, np.sqrt(variance) / np.linalg.norm(point.jacobian, axis=0))
+            inputs = inputs.in_standard_errors(state, variance)
             self._weight = float(DEFAULT_OPTIONS["tol"]) / (2 * variance * _CONFIRMED_WITHIN)
-        self._scale = np.append(
-            np.where(sizes, sizes, 1.0), self.system.unknowns.scale(state.unknowns)
-        )
+        self._scale = np.r_[
+            np.where(sizes, sizes, 1.0), inputs.sizes, self.system.unknowns.scale(state.unknowns)
+        ]
         self._logs = np.flatnonzero(point.log)
-        self.start = np.append(point.x, state.unknowns) / self._scale
+        self.start = np.r_[point.x, state.vector[inputs.positions], state.unknowns] / self._scale
         free = np.full(square, np.inf)
-        lower, upper = point.bounds
-        self.bounds = np.append(lower, -free) / self._scale, np.append(upper, free) / self._scale
+        lower, upper = np.hstack([point.bounds, [inputs.lower, inputs.upper], [-free, free]])
+        self.bounds = lower / self._scale, upper / self._scale
         open_above = np.where(self._rows < square, 0.0, np.inf)
         self.constraint_bounds = np.zeros(len(self._rows)), open_above
 
@@ -231,7 +235,7 @@ class EstimationNlp:
         return np.searchsorted(self._structure.keys, keys), product.data[kept]
 
     def solve(self, options: Options) -> tuple[NlpSolution, np.ndarray, np.ndarray]:
-        """Run IPOPT. Return how it ended, every parameter's value, and the unknowns."""
+        """Run IPOPT. Return how it ended, every parameter's value, and its other variables."""
         state, multipliers = self.point.state, np.zeros(len(self._rows))
         if state.solved:  # The adjoint makes IPOPT's first Hessian the true one.
             adjoint = state.multipliers(self.point.objective.gradient(state.predictions))
@@ -239,7 +243,7 @@ class EstimationNlp:
         if self._confirming:
             solution = self._confirmed(options, multipliers)
             if solution.succeeded:
-                return solution, state.values, state.unknowns
+                return solution, state.values, state.vector[self._columns[len(self.point.free) :]]
             return EstimationNlp(self.point, confirm=False).solve(options)
         final = {"tol": 1e-8} if len(self._rows) > self._square else {}  # They cannot keep limits.
         solution = solve_nlp(self, self.start, {**DEFAULT_OPTIONS, **final, **options}, multipliers)
@@ -251,7 +255,7 @@ class EstimationNlp:
         slopes = 2 * self._weight * (point.residuals @ point.jacobian) * self._scale[:count]
         ahead = np.where(slopes > 0, *(bound[:count] for bound in self.bounds))
         held = np.abs(ahead - self.start[:count]) < _CONFIRMED_WITHIN
-        of_bounds = np.append(-slopes * held, np.zeros(self._square))
+        of_bounds = np.append(-slopes * held, np.zeros(len(self.start) - count))
         settings = {**DEFAULT_OPTIONS, **options, **_CONFIRMING}
         return solve_nlp(self, self.start, settings, multipliers, of_bounds)
 

@@ -14,6 +14,7 @@ from pyomo_ident.estimation.objective import Objective
 from pyomo_ident.transcription.system import State
 
 _MOST_PASSES = 300
+_LEAST_ROOM = 1e-12  # Of a cell that an unmeasured input fits exactly.
 _SETTLED, _PRIOR_SETTLED = 1e-6, 1e-8
 
 
@@ -89,13 +90,16 @@ def _with_refitted_noise(point: Point) -> Objective:
     assert weighting is not None
     factors = objective.whitening.diagonal() / weighting.whitening(objective.sigma).diagonal()
     below, shares = objective.below_limits(predictions), factors**2
-    weighting = weighting.refitted(errors, below, objective.sigma, observed, predictions, shares)
+    # True inputs follow a share of each error, which the residuals lack: restricted likelihood.
+    room = np.maximum(1 - point.state.absorbed, _LEAST_ROOM)
+    whole, shares = errors / np.sqrt(room), shares * room
+    weighting = weighting.refitted(whole, below, objective.sigma, observed, predictions, shares)
     sigma = weighting.sigma(objective.sigma, observed, predictions)
     whitening, trust = weighting.whitening(sigma), None
     if (loss := weighting.loss) is not None:
         if (cells := objective.unweighted & (factors > 0)).any():
             freedom = cells.sum() * max(1 - len(point.free) / len(cells), 0.5)
-            weighting = weighting.with_common(errors[cells], observed[cells], freedom)
+            weighting = weighting.with_common(whole[cells], observed[cells], freedom)
         trust = loss.weights(
             whitening @ errors / np.where(objective.unweighted, weighting.common, 1)
         )

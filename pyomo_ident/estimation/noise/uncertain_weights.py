@@ -46,7 +46,7 @@ class UncertainWeights:
         assert point.objective.weighting is not None
         self._point, self._basis, self.variances = point, basis, variances.copy()
         self._weighting: Weighting = point.objective.weighting
-        self._leverage = np.sum(basis**2, axis=1)
+        self._leverage = np.sum(basis[: len(point.state.best)] ** 2, axis=1) + point.state.absorbed
         self._doubts = [*self._sizes(), *self._shapes(), *self._correlations()]
         self._doubts += [_Doubt.of_size(*each) for each in self._weighting.plan.replicated]
 
@@ -99,13 +99,16 @@ class UncertainWeights:
         groups = [weighting.plan.cells(output) for output in weighting.scaled_outputs]
         if objective.trust is not None:
             groups.append(np.flatnonzero(objective.unweighted))
-            given = np.setdiff1d(np.arange(len(objective.trust)), np.concatenate(groups))
-            if self._left(given) >= _LEAST_FREEDOM and (variance := self._variance(given)) > 1:
-                self.variances[given] = variance
-                yield _Doubt.of_size(given, self._left(given))
+        given = np.setdiff1d(np.arange(len(objective.sigma)), np.concatenate([[], *groups]))
+        robust = objective.trust is not None and self._left(given) >= _LEAST_FREEDOM
+        if robust and (variance := self._variance(given)) > 1:
+            self.variances[given] = variance
+            yield _Doubt.of_size(given, self._left(given))
         for cells in filter(len, groups):
             if self._left(cells) < _LEAST_FREEDOM:
-                self.variances[cells] = np.nan
+                # Where noisy inputs explain all the scatter, theirs is the noise that counts.
+                by_inputs = np.any(self._point.state.absorbed) and self._left(given) >= 1
+                self.variances[cells] = 1.0 if by_inputs else np.nan
             else:
                 self.variances[cells] = self._variance(cells)
                 yield _Doubt.of_size(cells, self._left(cells))

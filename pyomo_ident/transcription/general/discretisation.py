@@ -162,8 +162,10 @@ class Translator:
         if (timeline.inputs or self.series) and hasattr(leaf, "parent_component"):
             family, time = timeline.locate(leaf)
             if time is not None and family in timeline.inputs:
-                symbol = Symbol("input", (timeline.inputs[family], self._held_at(time)))
-                self._inputs[symbol] = None
+                symbol = timeline.input_symbol(
+                    family, (timeline.inputs[family], self._held_at(time))
+                )
+                self._inputs |= dict.fromkeys(_inputs_among([symbol]))
                 return symbol
             if time is not None and family in self.series:
                 return self.series[family].at(self._held_at(time))

@@ -163,7 +163,7 @@ class Tracer:
             if when != point:
                 return self.at_start(leaf)
             if family in self.timeline.inputs:
-                return Symbol("input", self.timeline.inputs[family])
+                return self.timeline.input_symbol(family, self.timeline.inputs[family])
             if family in self.series:
                 return self.series[family].at(time)
             if is_given(leaf) or id(leaf) in self.timeline.quantities.roles:
@@ -181,7 +181,7 @@ class Tracer:
             if when is not None and when != self.start:
                 raise NotAStencilError(f"{leaf.name} is used at another time than its own")
             if family in self.timeline.inputs:
-                return Symbol("input", ("start", self.timeline.inputs[family]))
+                return self.timeline.input_symbol(family, ("start", self.timeline.inputs[family]))
             if family in self.series:
                 return self.series[family].at(self.start)
         return self.timeline.quantities(leaf)

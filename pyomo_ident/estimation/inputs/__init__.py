@@ -1,0 +1,1 @@
+"""Inputs that are estimated with the parameters, and eliminated block by block."""
