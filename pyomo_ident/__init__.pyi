@@ -48,6 +48,8 @@ from .problem.tables import DataFile
 from .procedures.comparison import ProcedureComparison, compare_procedures
 from .procedures.identification import Identification
 from .procedures.identify import identify
+from .reconciliation.reconcile import reconcile
+from .reconciliation.result import Reconciliation
 from .reporting.plots import (
     plot_correlation,
     plot_fit,
@@ -120,6 +122,7 @@ __all__ = [
     "Profiles",
     "Ranking",
     "RankingComparison",
+    "Reconciliation",
     "Region",
     "ReplicateNoise",
     "Search",
@@ -165,6 +168,7 @@ __all__ = [
     "profile",
     "rank",
     "rank_candidates",
+    "reconcile",
     "region",
     "select",
     "selection_curve",

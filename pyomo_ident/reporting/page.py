@@ -13,7 +13,7 @@ import pandas as pd
 
 from pyomo_ident.errors import listing
 from pyomo_ident.estimation.presentation import ON_THE_COLUMNS, shown_estimates
-from pyomo_ident.reporting import fit_figures, parameter_figures
+from pyomo_ident.reporting import fit_figures, meters, parameter_figures
 from pyomo_ident.reporting.encoding import decoded_parameters, decoded_table
 from pyomo_ident.reporting.experiments import inputs_and_events
 from pyomo_ident.reporting.tables import MOST_EXPERIMENTS, misfit_by_experiment
@@ -21,8 +21,17 @@ from pyomo_ident.rounding import is_rounded
 
 _MOST_ROWS = 500
 _MOST_EVENTS = 30
-_FIGURES = {"Profiles": parameter_figures.profiles, "Region": parameter_figures.region}
-_TITLES = {"profile": "Profiles", "sobol": "Sobol indices", "monte_carlo": "Monte Carlo refits"}
+_FIGURES = {
+    "Profiles": parameter_figures.profiles,
+    "Region": parameter_figures.region,
+    "Reconciliation": meters.adjustments,
+}
+_TITLES = {
+    "profile": "Profiles",
+    "sobol": "Sobol indices",
+    "monte_carlo": "Monte Carlo refits",
+    "reconcile": "Reconciliation",
+}
 
 
 class Block(NamedTuple):
@@ -41,11 +50,14 @@ def page_of(record: Mapping[str, Any]) -> str:
     )
     source = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
     parameters = decoded_parameters(record["parameters"]).set_index("parameter")
-    estimated = parameters["estimated"].astype(bool)
+    estimates, fixed = [], _table(parameters)
+    if len(parameters):
+        estimated = parameters["estimated"].astype(bool)
+        estimates, fixed = _estimates(parameters[estimated]), _fixed(parameters[~estimated])
     return environment.from_string(source).render(
         record=record,
-        estimated=_estimates(parameters[estimated]),
-        fixed=_fixed(parameters[~estimated]),
+        estimated=estimates,
+        fixed=fixed,
         warnings=[each for each in record["warnings"] if each not in record["verdict"]["hidden"]],
         sections=[*_sections(record), ("This run", _provenance(record))],
         number=_cell,
@@ -79,6 +91,23 @@ def _fixed(stored: pd.DataFrame) -> Block:
 def _sections(record: Mapping[str, Any]) -> Iterator[tuple[str, list[Block]]]:
     tables = {name: decoded_table(stored) for name, stored in record["tables"].items()}
     yield from _on_the_fit(tables, record["data"]["x"], _has_totals(record))
+    if "ranking" in tables:
+        yield from _on_the_parameters(tables)
+    for name, analysis in record["analyses"].items():
+        blocks = [
+            _text(s) if isinstance(s, str) else _table(decoded_table(s))
+            for s in analysis["summary"]
+        ]
+        if "figure" in analysis and analysis["figure"]["rows"]:
+            blocks.insert(1, _image(_FIGURES[analysis["type"]], decoded_table(analysis["figure"])))
+        yield _TITLES.get(name, name.replace("_", " ").capitalize()), blocks
+    if len(steps := tables.get("steps", pd.DataFrame())):
+        shown = steps[["stage", "size", "subset", "objective", "kept", "reason"]]
+        numbered = shown.set_axis(pd.RangeIndex(1, len(shown) + 1, name="step")).reset_index()
+        yield "Steps", [_image(parameter_figures.steps, steps), _table(numbered)]
+
+
+def _on_the_parameters(tables: dict[str, pd.DataFrame]) -> Iterator[tuple[str, list[Block]]]:
     yield (
         "Ranking",
         [
@@ -105,18 +134,6 @@ def _sections(record: Mapping[str, Any]) -> Iterator[tuple[str, list[Block]]]:
                 _image(parameter_figures.correlation, tables["correlation"].iloc[:, 1:]),
             ],
         )
-    for name, analysis in record["analyses"].items():
-        blocks = [
-            _text(s) if isinstance(s, str) else _table(decoded_table(s))
-            for s in analysis["summary"]
-        ]
-        if "figure" in analysis and analysis["figure"]["rows"]:
-            blocks.insert(1, _image(_FIGURES[analysis["type"]], decoded_table(analysis["figure"])))
-        yield _TITLES.get(name, name.replace("_", " ").capitalize()), blocks
-    if len(steps := tables.get("steps", pd.DataFrame())):
-        shown = steps[["stage", "size", "subset", "objective", "kept", "reason"]]
-        numbered = shown.set_axis(pd.RangeIndex(1, len(shown) + 1, name="step")).reset_index()
-        yield "Steps", [_image(parameter_figures.steps, steps), _table(numbered)]
 
 
 def _has_totals(record: Mapping[str, Any]) -> bool:
@@ -168,6 +185,8 @@ def _on_the_fit(
         ],
     )
     yield "Parity", [_image(fit_figures.parity, measurements)]
+    if "sensitivities" not in tables:
+        return
     where = f", in experiment {first}" * (len(misfits) > 1)
     yield (
         "Sensitivities",

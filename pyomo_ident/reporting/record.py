@@ -17,7 +17,8 @@ from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.identifiability import rank
 from pyomo_ident.identifiability.of_model import sensitivity_at
 from pyomo_ident.procedures.identification import Identification
-from pyomo_ident.reporting import tables, verdict
+from pyomo_ident.reconciliation.result import Reconciliation
+from pyomo_ident.reporting import meters, tables, verdict
 from pyomo_ident.reporting.encoding import encoded
 from pyomo_ident.reporting.experiments import event_table, input_table
 from pyomo_ident.result import Result
@@ -43,10 +44,10 @@ def record_of(
     candidates = next((a for a in analyses.values() if isinstance(a, Candidates)), None)
     profiles = [each for each in analyses.values() if isinstance(each, Profiles)]
     warnings = (identification or fit).warnings
+    reconciled = [each for each in analyses.values() if isinstance(each, Reconciliation)]
     try:
-        hidden = list(
-            verdict.on_hidden(getattr(identification, "hidden", None) or hidden_shares(fit))
-        )
+        shares = len(fit.values) and (getattr(identification, "hidden", None) or hidden_shares(fit))
+        hidden = list(verdict.on_hidden(shares)) if shares else []
     except IdentError as error:
         hidden = [f"What the fixed parameters hide could not be found. {error}"]
     return encoded(
@@ -62,7 +63,8 @@ def record_of(
                     *([identification._account] if identification else []),
                 ],
                 "hidden": hidden,
-                "next": list(verdict.on_next(fit, candidates)),
+                "next": list(verdict.on_next(fit, candidates)) if len(fit.values) else [],
+                "meters": [text for each in reconciled[:1] for text in meters.on_meters(each)],
             },
             "warnings": [*warnings, *notes],
             "failures": failures or {},
@@ -106,15 +108,14 @@ def _parameters(
 
 def _tables(fit: Fit, identification: Identification | None) -> dict[str, pd.DataFrame]:
     measurements, point = tables.measurement_table(fit), fit._minimum.point
-    shown, found = (
-        tables.shown_experiments(measurements),
-        sensitivity_at(fit._estimator, point.objective, point.state),
-    )
+    shown = tables.shown_experiments(measurements)
+    stored = {"measurements": measurements, "curves": tables.curve_table(fit, measurements, shown)}
+    if not len(fit.values):
+        return stored
+    found = sensitivity_at(fit._estimator, point.objective, point.state)
     ranking = rank(found)
     names = sorted(ranking.order, key=lambda name: name not in fit.estimated)[: tables.MOST_LINES]
-    stored = {
-        "measurements": measurements,
-        "curves": tables.curve_table(fit, measurements, shown),
+    stored |= {
         "sensitivities": tables.sensitivity_table(found, tables.abscissa(fit)[1], names, shown[0]),
         "ranking": tables.ranking_table(ranking, fit.estimated),
         "covariance": fit.covariance,
@@ -133,6 +134,8 @@ def _analysis(result: Result) -> dict[str, Any]:
         stored["figure"] = tables.profile_table(result)
     elif isinstance(result, Region):
         stored["figure"] = tables.region_table(result)
+    elif isinstance(result, Reconciliation):
+        stored["figure"] = meters.adjustment_table(result)
     return stored
 
 

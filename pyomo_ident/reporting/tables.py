@@ -37,6 +37,8 @@ def abscissa(fit: Fit) -> tuple[str, np.ndarray]:
     if cells.time is not None:
         return str(cells.time), cells.times[cells.rows]
     inputs = cells.input_values[cells.rows]
+    if np.isnan(inputs).any():
+        return "row", cells.rows + 1.0
     varying = np.flatnonzero((inputs != inputs[0]).any(axis=0))
     if len(varying) == 1:
         return str(cells.inputs[varying[0]]), inputs[:, varying[0]]
@@ -48,6 +50,7 @@ def measurement_table(fit: Fit, total: bool = True) -> pd.DataFrame:
     point, index = fit._minimum.point, fit.residuals.index
     predicted, slopes = point.state.best, point.state.derivatives[:, point.free]
     variances = np.einsum("ij,ij->i", slopes @ fit._covariance.generalised, slopes)
+    variances += point.state.absorbed * np.nan_to_num(fit.sigma.to_numpy()) ** 2
     added = total * fit._total.of(point.state.derivatives)
     spread = fit._reach(np.sqrt(variances.clip(min=0)), added, 0.95)
     with np.errstate(all="ignore"):
@@ -80,7 +83,7 @@ def curve_table(
     """Return predictions and bands between the samples too, where that takes one cheap solve."""
     spec, columns = specification(fit.problem), ["predicted", "lower", "upper"]
     cells = spec.measurements
-    if fit.route != "stencil" or spec.time is None:
+    if fit.route != "stencil" or spec.time is None or spec.adjusted:
         shown = measurements[measurements["experiment"].isin(experiments)]
         return shown[["experiment", "output", "x", *columns]].reset_index(drop=True)
     key, start = cells.table.experiment, spec.time.find(spec.model).first()

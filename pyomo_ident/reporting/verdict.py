@@ -33,7 +33,9 @@ def on_estimates(
     names = f": {listing(sound, 30)}." if sound else "."
     if not fit.converged:
         yield "The fit did not converge. Do not rely on any number below."
-    if identification is None:
+    if not len(fit.values):
+        yield "The problem has no parameters. Its readings are reconciled with the model."
+    elif identification is None:
         yield f"{len(sound)} of {len(fit.values)} parameters have an estimate and an error{names}"
     else:
         if not identification.complete:

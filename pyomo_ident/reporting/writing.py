@@ -13,7 +13,10 @@ import pandas as pd
 from pyomo_ident.errors import OptionError, StudyError
 from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.files import write_atomically
+from pyomo_ident.problem.problem import specification
 from pyomo_ident.procedures.identification import Identification
+from pyomo_ident.reconciliation.reconcile import reconcile
+from pyomo_ident.reconciliation.result import Reconciliation
 from pyomo_ident.reporting.encoding import decoded_parameters, decoded_table
 from pyomo_ident.reporting.page import page_of
 from pyomo_ident.reporting.record import read_record, record_of
@@ -23,7 +26,7 @@ FILES = ("results.json", "report.html", "estimates.csv", "residuals.csv")
 
 
 def write_report(
-    result: Fit | Identification,
+    result: Fit | Identification | Reconciliation,
     folder: str | os.PathLike[str],
     analyses: Iterable[Result] = (),
     *,
@@ -34,7 +37,8 @@ def write_report(
     Parameters
     ----------
     analyses
-        Further results to include, such as those of `profile` and `bootstrap`.
+        Further results to include, such as those of `profile` and `bootstrap`. A fit with noisy
+        inputs is reconciled, unless one of these is its reconciliation.
     """
     named: dict[str, Result] = {}
     for analysis in [analyses] if isinstance(analyses, Result) else analyses:
@@ -44,6 +48,11 @@ def write_report(
             )
         name = type(analysis).__name__
         named[name if name not in named else f"{name} {len(named) + 1}"] = analysis
+    if not any(isinstance(each, Reconciliation) for each in named.values()):
+        if isinstance(result, Reconciliation):
+            named["Reconciliation"] = result
+        elif specification(fit_of(result).problem).adjusted:
+            named["Reconciliation"] = reconcile(fit_of(result))
     identification = result if isinstance(result, Identification) else None
     return write_record(record_of(fit_of(result), identification, named, title=title), Path(folder))
 

@@ -21,6 +21,7 @@ from pyomo_ident.problem.declarations import Output
 from pyomo_ident.problem.problem import Problem, specification
 from pyomo_ident.procedures.comparison import compare_procedures
 from pyomo_ident.procedures.identify import identify
+from pyomo_ident.reconciliation.reconcile import reconcile
 from pyomo_ident.structure.verdict import structural
 from pyomo_ident.study.declaring import problem_of
 from pyomo_ident.study.model_file import build_model, function_in
@@ -42,6 +43,7 @@ _OF_FIT: list[Callable[..., Any]] = [
     derive,
     arrhenius,
     compare,
+    reconcile,
     uncertainty.profile,
     uncertainty.region,
     uncertainty.bootstrap,
@@ -162,8 +164,9 @@ def _outputs(outputs: Section) -> Iterator[tuple[str, Any]]:
 
 
 def main_job(study: Section) -> Request:
-    """Return `identify`, unless the study asks for a plain `estimate`."""
-    names = [name for name in MAIN_JOBS if name in study.entries] or ["identify"]
+    """Return `identify`, unless the study asks for a plain `estimate` or has no parameters."""
+    usual = "identify" if study.entries.get("parameters") else "estimate"
+    names = [name for name in MAIN_JOBS if name in study.entries] or [usual]
     if len(names) > 1:
         raise study.error("[identify] chooses a subset and [estimate] takes one. Keep one of them.")
     return Request(names[0], MAIN_JOBS[names[0]], study.child(names[0]))

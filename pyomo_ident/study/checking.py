@@ -67,17 +67,17 @@ def check(problem: Problem) -> Check:
         raise SolveError(
             f"{listing(labels[~finite].unique())} is undefined at the starting values. Change them."
         )
-    found, groups = sensitivity_at(estimator, objective, state), frame.groupby(labels, sort=False)
+    found = sensitivity_at(estimator, objective, state) if len(state.values) else None
+    groups = frame.groupby(labels, sort=False)
     outputs = groups.agg(["min", "max"])
     outputs.columns = [" ".join(column) for column in outputs.columns]
     outputs.insert(0, "measurements", groups.size())
     warnings = [
         *cells.table.notes,
         *estimator.route.notes,
-        *found.warnings,
-        *found.dependencies().sentences,
-        *_on_structure(spec, found),
     ]
+    if found is not None:
+        warnings += [*found.warnings, *found.dependencies().sentences, *_on_structure(spec, found)]
     if broken := state.broken_limits(estimator.route.meshed):
         warnings.append(f"The solution at the starts breaks {listing(broken)}.")
     counts = (
@@ -86,7 +86,13 @@ def check(problem: Problem) -> Check:
     )
     total = float(np.sum(objective.residuals(state.values, state.best)[: len(labels)] ** 2))
     return Check(
-        total, found.rank, outputs, estimator.route.name, len(state.vector), warnings, counts
+        total,
+        found.rank if found else 0,
+        outputs,
+        estimator.route.name,
+        len(state.vector),
+        warnings,
+        counts,
     )
 
 

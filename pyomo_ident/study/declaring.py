@@ -34,8 +34,10 @@ def problem_of(study: Section, later: tuple[Path, ...] = ()) -> Problem:
     """
     study.require("data", dict, '[data] file = "data.csv"')
     study.require("outputs", dict, '[outputs] A = { model = "ca", sigma = 0.02 }')
-    study.require("parameters", dict, "[parameters] k1 = { start = 1.0 }")
     data, inputs, mesh = (study.child(key) for key in ("data", "inputs", "mesh"))
+    noisy = any(isinstance(each, dict) and "sigma" in each for each in inputs.entries.values())
+    if not (noisy or "reconcile" in study.entries):
+        study.require("parameters", dict, "[parameters] k1 = { start = 1.0 }")
     with mesh.blamed():
         arguments: dict[str, Any] = {"mesh": Mesh(**mesh.keywords(Mesh))}
     arguments |= {
@@ -86,7 +88,8 @@ def _inputs(inputs: Section) -> Iterator[tuple[str, Input]]:
         section.allow(["model", *(each.name for each in fields(Input) if each.name != "component")])
         component = section.require("model", str, 'model = "feed"')
         with section.blamed():
-            yield column, Input(component, **{k: v for k, v in entry.items() if k != "model"})
+            options = {key: each for key, each in entry.items() if key != "model"}
+            yield column, Input(component, **options | {"sigma": _sigma(section)})
 
 
 def _outputs(outputs: Section) -> Iterator[tuple[str, Output]]:

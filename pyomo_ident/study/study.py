@@ -92,6 +92,9 @@ class Study:
         with file.blamed():
             resolve_seed(file.entries.get("seed"))
         self.problem: Problem = problem_of(file)
+        if self.problem._spec.adjusted and "reconcile" not in file.entries:
+            unasked = Request("reconcile", ANALYSES["reconcile"], file.child("reconcile"))
+            self._requests.insert(0, unasked)
         for request in (self._main, *self._requests):
             request.check(self.problem)
         name = self.problem._spec.model.name.strip("'")

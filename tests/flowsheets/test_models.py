@@ -212,7 +212,8 @@ def test_study_names_what_exists_and_starts_within_bounds(case, file):
     declared = study.spec.get("inputs", {})
     inputs = {c: each if isinstance(each, str) else each["model"] for c, each in declared.items()}
     assert {*inputs, *study.outputs} <= set(study.data)
-    for name in (*inputs.values(), *study.outputs.values()):
+    targets = [each["model"] if isinstance(each, dict) else each for each in inputs.values()]
+    for name in (*targets, *study.outputs.values()):
         assert study.model.find_component(name.replace("*", "0")) is not None
     for name, start in study.starts.items():
         lower, upper = study.spec["parameters"][name]["bounds"]
