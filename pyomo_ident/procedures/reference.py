@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from ident_solvers import deadline
 from pyomo_ident.errors import SolveError
 from pyomo_ident.estimation.covariance import Covariance
 from pyomo_ident.estimation.estimator import Effort, Estimator, Minimum
@@ -41,7 +42,7 @@ def reference_subset(
 def fit_anchor(estimator: Estimator, objective: Objective, subset: Subset, start: State) -> State:
     """Return the solution where a fit ends that is pulled towards the starts."""
     point = estimator.point(objective, np.array(subset, dtype=int), start)
-    with suppress(SolveError):
+    with suppress(SolveError, deadline.OutOfTime):
         reached = anchored_fit(point, _steps(subset))
         solve = estimator.linearise if estimator.is_swept else estimator.solve
         return solve(objective, reached.values, reached.state)

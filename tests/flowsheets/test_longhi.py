@@ -33,11 +33,13 @@ def test_the_d_optimal_three_and_their_estimates(problem):
 def test_the_main_job_gives_a_proven_subset_with_useful_intervals(problem):
     result = pi.identify(problem)
     fit = result.fit
-    assert result.subset == ["mu1", "mu3", "o_e", "s_f", "e_f", "e_o"]
+    assert result.subset == ["mu1", "mu3", "k1", "o_e", "s_f", "e_f", "e_o"]
     assert result.proven
     assert fit.converged
-    assert fit.objective < 49
-    assert (fit.std_errors / fit.values[result.subset] < 0.3).all()
+    assert fit.at_bound == ["k1"]
+    # All twelve reach 24.2, and five more parameters explain a fall of 11 one time in twenty.
+    assert fit.objective < 24.2 + 11
+    assert ((fit.std_errors / fit.values).dropna() < 0.3).all()
     fixed = list(result.reasons)
     assert np.array_equal(fit.values[fixed], problem.parameters["start"][fixed])
-    assert any("to a bound" in warning for warning in result.warnings)
+    assert (fit.total_intervals()["upper"] <= problem.parameters["upper"][result.subset]).all()

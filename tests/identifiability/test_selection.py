@@ -282,3 +282,22 @@ def test_the_published_optima_of_cov63(reference_data, k):
     optima = pd.read_csv(reference_data / "subset" / "optimal63.csv", index_col="s")
     selection = pi.select(reference_matrix(reference_data, "cov63"), k, time_limit=None)
     assert selection.proven and selection.value == pytest.approx(optima["logdet_C"][k], abs=1e-7)
+
+
+@pytest.mark.parametrize("criterion", ["D", "E"])
+@pytest.mark.parametrize("big", [1e2, 1e6, 1e8, 1e11])
+def test_a_big_m_lets_no_subset_break_a_rule(big, criterion):
+    matrix = pi.Sensitivity(pd.DataFrame(np.diag([6.0, 5, 4, 3, 2]), columns=list("abcde")))
+
+    def either(m):  # At most one of a and b, or at most one of a and c.
+        m.which, z = pyo.Var(domain=pyo.Binary), m.selected
+        return [z["a"] + z["b"] <= 1 + big * m.which, z["a"] + z["c"] <= 1 + big * (1 - m.which)]
+
+    def only_with_e(m):
+        return [m.selected["b"] + m.selected["c"] <= 1 + big * m.selected["e"]]
+
+    for rules in either, only_with_e:
+        found = pi.select(matrix, 3, criterion, constraints=rules)
+        assert found.proven
+        assert found.value == pytest.approx(pi.subset_value(matrix, list("abd"), criterion))
+        assert found.subset != ["a", "b", "c"]

@@ -14,8 +14,8 @@ from ident_solvers.subset.rules import Rules
 def can_be_kept(rules: Rules, subset: Indices) -> bool:
     """Say whether some values of the further variables satisfy the rules with this subset."""
     count = rules.matrix.shape[1] - len(rules.extra_bounds)
-    terms, matrix, whole = rules.matrix[:, subset], rules.matrix[:, count:], rules.extra_integer
-    limits = rules.upper - terms.sum(axis=1) + TOLERANCE * np.abs(terms).sum(axis=1)
+    matrix, whole = rules.matrix[:, count:], rules.extra_integer
+    limits = rules.limits - rules.matrix[:, subset].sum(axis=1)
     pending = [rules.extra_bounds]
     while pending:
         bounds = pending.pop()
@@ -46,7 +46,7 @@ def _solution(matrix: Floats, limits: Floats, bounds: Floats, whole: Mask) -> Fl
 
     fixed = bounds[:, 0] == bounds[:, 1]
     point = np.where(fixed, bounds[:, 0], 0.0)
-    rest = limits - matrix @ point + TOLERANCE * np.abs(matrix) @ np.abs(point)
+    rest = limits - matrix @ point
     scales = np.abs(matrix[:, ~fixed]).max(axis=1, initial=0.0)
     if (rest[scales == 0] < 0).any():
         return None

@@ -30,7 +30,7 @@ class Rules:
     prices: Floats | None = None
 
     @cached_property
-    def _limits(self) -> Floats:
+    def limits(self) -> Floats:
         """The limits, with room for round-off but for no whole term, however large another is."""
         smallest = np.where(self.matrix != 0, np.abs(self.matrix), 1.0).min(axis=1)
         return self.upper + np.clip(1e-3 * smallest, 4 * np.finfo(float).eps, TOLERANCE)
@@ -38,17 +38,17 @@ class Rules:
     def charges(self) -> tuple[Floats, float]:
         """Return each column's charge at the prices, and the most that a subset can be charged."""
         prices = np.zeros(len(self.upper)) if self.prices is None else self.prices
-        return prices @ self.matrix, float(prices @ self._limits)
+        return prices @ self.matrix, float(prices @ self.limits)
 
     def allow(self, subset: Indices) -> bool:
         """Say whether a whole subset keeps the rules."""
-        return bool((self.matrix[:, subset].sum(axis=1) <= self._limits).all())
+        return bool((self.matrix[:, subset].sum(axis=1) <= self.limits).all())
 
     def swaps(self, subset: Indices, outside: Indices) -> Mask:
         """Say, for each member and each column outside, whether they may change places."""
         allowed = np.ones((len(subset), len(outside)), dtype=bool)
         leaving, entering = self.matrix[:, subset], self.matrix[:, outside]
-        slack = self._limits - leaving.sum(axis=1)
+        slack = self.limits - leaving.sum(axis=1)
         for row in np.flatnonzero(entering.max(axis=1, initial=0) - leaving.min(axis=1) > slack):
             allowed &= entering[row] - leaving[row, :, None] <= slack[row]
         return allowed
@@ -62,7 +62,7 @@ class Rules:
             costs = self.matrix[:, free]
             ordered = np.sort(costs, axis=1)
             least = self.matrix[:, chosen].sum(axis=1) + ordered[:, :wanted].sum(axis=1)
-            slack = (self._limits - least)[:, None]
+            slack = (self.limits - least)[:, None]
             if (slack < 0).any():
                 return None
             barred = (costs - ordered[:, [wanted - 1]] > slack).any(axis=0)
