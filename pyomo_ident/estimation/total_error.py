@@ -11,6 +11,7 @@ error in C. What limits these is the data: their part of Q is what the residuals
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -78,7 +79,7 @@ class TotalError:
             root = _limited_by_data(point, covariance, following, root, held, sources == "data")
         return cls(held, sources, following, following @ root)
 
-    @property
+    @cached_property
     def deviations(self) -> np.ndarray:
         """The standard deviation that this adds to each parameter."""
         return columns.lengths(self.shifts.T)

@@ -55,7 +55,7 @@ def scaled_sensitivity(
         np.array(each, dtype=float) for each in (values, sizes, predictions, sigma)
     )
     groups, outputs = output_groups(frame.index)
-    inert = _inert_columns(frame.to_numpy() * sizes, groups)
+    inert = inert_columns(frame.to_numpy() * sizes, groups)
     factors = np.where(values < 0, -sizes, sizes)
     divisors, remarks = np.ones(len(frame)), list(notes)
     if scaling == "none":
@@ -77,7 +77,7 @@ def scaled_sensitivity(
     return result.conditioned() if scaling == "condition" else result
 
 
-def _inert_columns(effects: np.ndarray, groups: np.ndarray) -> np.ndarray:
+def inert_columns(effects: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Find the parameters whose effect p dy/dp is at round-off in every output."""
     floor = ROUND_OFF * _output_peaks(np.abs(effects).max(axis=1), groups)
     return (np.abs(effects) <= floor[:, None]).all(axis=0)

@@ -9,11 +9,15 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from pyomo_ident.collinearity import columns
+from pyomo_ident.errors import SolveError
 from pyomo_ident.estimation.estimator import Estimator
 from pyomo_ident.estimation.objective import Objective
+from pyomo_ident.estimation.start_errors import magnitudes
 from pyomo_ident.estimation.total_error import shifted
-from pyomo_ident.identifiability.of_model import sensitivity_at
+from pyomo_ident.identifiability.of_model import sensitivity_at, typical_sizes
+from pyomo_ident.identifiability.ranking_methods import orthogonal
 from pyomo_ident.identifiability.rankings import rank
+from pyomo_ident.identifiability.scalings import inert_columns
 from pyomo_ident.identifiability.sensitivity import Sensitivity
 from pyomo_ident.identifiability.span import Span
 from pyomo_ident.transcription.system import State
@@ -54,36 +58,48 @@ class Linearisation:
     def residuals(self) -> np.ndarray:
         return self.objective.residuals(self.values, self.state.best)
 
-    def scaled(self, scaling: str, sizes: np.ndarray | None = None) -> Sensitivity:
-        """Return the sensitivity, with the parameters scaled by `sizes`.
+    @cached_property
+    def factors(self) -> np.ndarray:
+        """What each parameter's derivatives are multiplied by in `matrix`.
 
-        By default no linear parameter is scaled by less than its start. An estimate near zero would
-        otherwise seem to have no effect, although fixing the parameter would put it back there.
+        No linear parameter counts as less than its start. An estimate near zero would otherwise
+        seem to have no effect, although fixing the parameter would put it back there.
         """
+        space = self.estimator.space
+        sizes = np.maximum(typical_sizes(space, self.values)[0], magnitudes(space, self.values))
+        return np.where(self.values < 0, -sizes, sizes) * self._precedence
+
+    @property
+    def _precedence(self) -> np.ndarray:
+        return 1 - _PRECEDENCE * np.arange(len(self.values))
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        """The sensitivities in the "noise" scaling, with zeros for effects that are round-off."""
+        with np.errstate(all="ignore"):
+            matrix = self.objective.jacobian(self.state.best, self.state.derivatives) * self.factors
+        if not np.isfinite(matrix).all():
+            raise SolveError("The sensitivities are not finite at these values.")
+        outputs = np.full(len(matrix), len(self.estimator.measurements.outputs))
+        outputs[: len(self.objective.observed)] = self.estimator.measurements.columns
+        return matrix * ~inert_columns(matrix, outputs)
+
+    def stretch_to(self, sizes: np.ndarray | None) -> np.ndarray:
+        """Return the factors on the columns of `matrix` that scale the parameters by `sizes`."""
+        return (
+            np.ones(len(self.values))
+            if sizes is None
+            else sizes / np.abs(self.factors) * self._precedence
+        )
+
+    def scaled(self, scaling: str, sizes: np.ndarray | None = None) -> Sensitivity:
+        """Return the sensitivity in any scaling, with the parameters' own `factors` or `sizes`."""
         plain = sensitivity_at(self.estimator, self.objective, self.state, scaling)
         if scaling in ("none", "condition"):
             return plain
-        space, factors = self.estimator.space, plain._origin.factors
-        linear = ~space.log
-        stretch = np.ones(len(factors))
-        stretch[linear] = np.maximum(np.abs(space.start[linear] / factors[linear]), 1.0)
-        stretch = stretch if sizes is None else sizes / np.abs(factors)
-        stretch *= 1 - _PRECEDENCE * np.arange(len(factors))
-        origin = replace(plain._origin, factors=factors * stretch)
-        return Sensitivity(plain.matrix * stretch, _origin=origin)
-
-    @cached_property
-    def sensitivity(self) -> Sensitivity:
-        return self.scaled("noise")
-
-    @property
-    def matrix(self) -> np.ndarray:
-        return self.sensitivity._array
-
-    @property
-    def factors(self) -> np.ndarray:
-        """What each parameter's derivatives are multiplied by in `matrix`."""
-        return self.sensitivity._origin.factors
+        factors = self.factors * self.stretch_to(sizes)
+        origin = replace(plain._origin, factors=factors)
+        return Sensitivity(plain.matrix * (factors / plain._origin.factors), _origin=origin)
 
     @cached_property
     def _deviations(self) -> np.ndarray:
@@ -167,13 +183,19 @@ class Linearisation:
     ) -> list[int]:
         """Rank the parameters that can join `given`, each independent of those before it."""
         allowed = [j for j in range(len(self.names)) if j not in barred or j in given]
-        if isinstance(ranking, str) and allowed:
-            plain = scaling == "noise" and sizes is None
-            whole = self.sensitivity if plain else self.scaled(scaling, sizes)
-            order = rank(part_of(whole, allowed), ranking, given=self.named(given)).order
+        if ranking == "orthogonal" and scaling == "noise":  # The usual case needs no labels.
+            block = (self._reduced[0] * self.stretch_to(sizes))[:, allowed]
+            order = (
+                orthogonal(block, list(map(allowed.index, given)), columns.TOLERANCE).order
+                if allowed
+                else []
+            )
+            ranking = [allowed[n] for n in order]
+        elif isinstance(ranking, str) and allowed:
+            whole = part_of(self.scaled(scaling, sizes), allowed)
             positions = {name: j for j, name in enumerate(self.names)}
-            ranking = [positions[name] for name in order]
-        span, others = Span(self.matrix, columns.TOLERANCE), set(allowed) - set(given)
+            ranking = [positions[n] for n in rank(whole, ranking, given=self.named(given)).order]
+        span, others = Span(self._reduced[0], columns.TOLERANCE), set(allowed) - set(given)
         for position in given:
             span.add(position)
         return [j for j in ranking if j in others and span.add(j)]  # type: ignore[arg-type, misc]

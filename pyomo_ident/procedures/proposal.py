@@ -6,12 +6,13 @@ parameters included, is then proportional to det(S_p' S_p)^(-1/2) for the estima
 one more parameter shrinks it if the data determine that one better than its start is known.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ident_solvers import deadline
 from pyomo_ident.collinearity import columns
@@ -42,8 +43,9 @@ class Proposer:
 
     search: Search
     view: Linearisation
-    needed: Sequence[int] = ()
-    aside: Collection[int] = ()
+    needed: Subset = ()
+    aside: frozenset[int] = frozenset()
+    _selections: dict[int, tuple[Subset, bool]] = field(default_factory=dict, init=False)
 
     @cached_property
     def barred(self) -> Subset:
@@ -76,8 +78,9 @@ class Proposer:
         ranked = self.view.ranked("orthogonal", self.forced, self.barred, sizes=self.deviations)
         return [*self.forced, *ranked][: max(len(self.search.reference.subset), len(self.forced))]
 
+    @cached_property
     def size(self) -> int:
-        """Return the size that the user's rule would choose, if the model were linear."""
+        """The size that the user's rule would choose, if the model were linear."""
         settings, rule = self.search.settings, self.search.rule
         if isinstance(settings.size, int):
             return min(settings.size, len(self.order))
@@ -116,7 +119,10 @@ class Proposer:
 
     @cached_property
     def _sensitivity(self) -> Sensitivity:
-        return self.view.scaled(self.search.settings.scaling, self.deviations)
+        if (scaling := self.search.settings.scaling) != "noise":
+            return self.view.scaled(scaling, self.deviations)
+        matrix = self.view.matrix * self.view.stretch_to(self.deviations)
+        return Sensitivity(pd.DataFrame(columns.triangular(matrix), columns=self.view.names))
 
     def held_in(self, size: int) -> list[int]:
         """Return what a subset of this size must hold: no needed parameter, unless all of them."""
@@ -124,6 +130,11 @@ class Proposer:
 
     def select(self, size: int) -> tuple[Subset, bool]:
         """Return the best subset by the criterion, if there is any, and whether it is proven."""
+        if size not in self._selections:
+            self._selections[size] = self._selected(size) if size else ((), False)
+        return self._selections[size]
+
+    def _selected(self, size: int) -> tuple[Subset, bool]:
         search, named = self.search, self.view.named
         hurried = _UNPROVEN in search.warnings
         seconds = min(_SECONDS_WITHOUT_PROOF if hurried else _PROOF_SECONDS, deadline.remaining())
