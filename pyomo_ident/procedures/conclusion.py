@@ -185,10 +185,10 @@ def _account(search: Search, trial: Trial, fit: Fit) -> Iterator[str]:
         yield f"Of the sizes tried, this one has {RULES[str(settings.size)]}."
     if trial.proven and len(trial.subset) < len(fit.values):
         aside = f", once {listing(_names(search, trial.aside))} had to be set aside"
-        among = " among those that hold these" * bool(trial.needed)
+        opening = "With that included, at" if trial.needed else "At"
         yield (
-            f"At the estimates the subset is proven the best of its size by the "
-            f"{settings.criterion} criterion{among}{aside if trial.aside else ''}."
+            f"{opening} the estimates the subset is proven the best of its size by the "
+            f"{settings.criterion} criterion{aside if trial.aside else ''}."
         )
 
 
