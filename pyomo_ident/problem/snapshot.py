@@ -71,8 +71,12 @@ class Snapshot:
         if type(value) in _ATOMS:
             return value
         value = self._memo.get(id(value), value)
-        known = self._copies.get(id(value))
-        return self._kept(value, self._copy(value)) if known is None else known[1]
+        if (known := self._copies.get(id(value))) is not None:
+            return known[1]
+        try:
+            return self._kept(value, self._copy(value))
+        except (TypeError, AttributeError, RecursionError):  # It resists copying, so it is shared.
+            return self._kept(value, value)
 
     def finish(self) -> None:
         """Copy what the code names in the user's modules. That may lead to more code."""

@@ -100,7 +100,10 @@ class GeneralRoute:
         return self._solved(values, halvings, near)
 
     def _may_halve(self, halvings: Halvings, *directions: str) -> bool:
-        largest = np.bincount(self._assembly(halvings).system.unknowns.blocks).max(initial=0)
+        system = self._assembly(halvings).system
+        # An Integral grows with the mesh too, though it may have no unknown.
+        longest = (term.data.shape[1] for term in (*system.equations.terms, *system.outputs.terms))
+        largest = max(np.bincount(system.unknowns.blocks).max(initial=0), *longest)
         has_room = 2 ** len(directions) * largest <= _LARGEST_REFINED
         return self.refines and has_room and max(halvings.halved(*directions)) <= _MOST_HALVINGS
 
