@@ -73,6 +73,8 @@ class Writer:
         self.species = range(len(p.initial))
         if p.kind == "diffusion" or (p.kind == "pellet" and idioms["grid"] == "collocation"):
             idioms["grid"] = "none"
+        if p.kind == "diffusion" and idioms["rates"] == "block" and idioms["form"] != "plain":
+            idioms["rates"] = "Var"  # A block at every point of space and time takes long to build.
         if p.is_dynamic:
             shares = {"exact": 1, "short": 0.6 if idioms["grid"] == "none" else 1, "long": 1.3}
             m.t = ContinuousSet(bounds=(0, p.duration * shares[idioms["horizon"]]))
