@@ -97,11 +97,12 @@ def _events(panel: Any, events: pd.DataFrame, experiments: list[str]) -> dict[st
     for row, condition in enumerate(conditions):
         panel.axhline(-row, color=style.MUTED, lw=0.5)
         place = {"xycoords": panel.get_yaxis_transform(), "fontsize": "small", "va": "bottom"}
-        panel.annotate(style.plain(condition, 44), (0.01, 0.2 - row), **place)
+        label = style.plain(condition.rpartition(" in ")[0] or condition, 34)
+        panel.annotate(label, (0.02, 0.25 - row), **place)
         for experiment, own in events[events["condition"] == condition].groupby("experiment"):
-            colour = style.colour(experiments.index(experiment))
-            handles[experiment] = panel.plot(
-                own["time"], [-row] * len(own), "D", ms=4, color=colour
-            )[0]
+            number = experiments.index(str(experiment))
+            heights = [0.08 * ((len(experiments) - 1) / 2 - number) - row] * len(own)
+            options = {"ms": 4, "mew": 0, "color": style.colour(number)}
+            handles[str(experiment)] = panel.plot(own["time"], heights, "D", **options)[0]
     panel.set(yticks=[], ylim=(0.6 - len(conditions), 0.9))
     return handles

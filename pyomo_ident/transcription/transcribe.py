@@ -1,5 +1,6 @@
 """Choosing the route: the stencil where the model is one DAE, and otherwise the general one."""
 
+from contextlib import suppress
 from copy import copy
 
 import numpy as np
@@ -14,7 +15,9 @@ from pyomo_ident.transcription.general.grids import survey
 from pyomo_ident.transcription.general.layouts import SteadyLayout
 from pyomo_ident.transcription.general.parmest_layout import ParmestLayout
 from pyomo_ident.transcription.general.route import GeneralRoute
+from pyomo_ident.transcription.general.rule_changes import on_steps_at_start
 from pyomo_ident.transcription.general.switches import on_unlocated
+from pyomo_ident.transcription.initial_states import require_regular_start, with_initial_values
 from pyomo_ident.transcription.method_of_lines import LinesRoute
 from pyomo_ident.transcription.reading import require_known_components
 from pyomo_ident.transcription.route import Route
@@ -45,6 +48,8 @@ def _shared_route(spec: Specification) -> Route:
     if "route" in shared:
         return copy(shared["route"])
     route = _route_of(spec)
+    if spec.measurements.steady_start:
+        route.notes = [*route.notes, *on_steps_at_start(spec)]
     route.grid_errors = GridCheck(spec, _route_of).errors if _has_user_grids(spec) else None
     is_discretised_in_time = spec.time is not None and is_discretised(spec.time.find(spec.model))
     if route.name == "general" and not (is_discretised_in_time or isinstance(route, EventRoute)):
@@ -53,7 +58,19 @@ def _shared_route(spec: Specification) -> Route:
 
 
 def _route_of(spec: Specification) -> Route:
-    return (_separate if spec.models else _steady if spec.time is None else _dynamic)(spec)
+    return (_separate if spec.models else _steady if spec.time is None else _started)(spec)
+
+
+def _started(spec: Specification) -> Route:
+    """A model that is to settle first needs no initial conditions but its variables' values."""
+    try:
+        require_regular_start(spec)
+        return _dynamic(spec)
+    except ModelError:
+        if spec.measurements.steady_start:
+            with suppress(ModelError):
+                return _dynamic(with_initial_values(spec))
+        raise
 
 
 def _has_user_grids(spec: Specification) -> bool:

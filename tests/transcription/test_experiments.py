@@ -8,7 +8,7 @@ from pyomo.environ import Expr_if
 
 import pyomo_ident as pi
 from support.experiments import CASES, TIMES, Case, assert_recovers, one_state
-from support.models import ode
+from support.models import add_balances, ode
 
 DECAY = one_state(lambda m, t: m.u[t] - m.k * m.x[t], 1.0)
 
@@ -79,6 +79,29 @@ def test_the_steady_state_is_the_one_that_is_reached(slope, start, route):
         Case(model, lambda t, a: a + 0 * t, {"a": 3.0}, {"a": 2.5}, times=times, initial="steady"),
         route,
     )
+
+
+@pytest.mark.parametrize("written", ["fix", "equations", "nothing"])
+def test_a_start_that_a_conserved_total_leaves_open(written, route):
+    m = ode(None, {"a": 0.0, "x": 0.0}, {"k": 0.5})
+    add_balances(m, lambda m, t: [m.x[t] - m.k * m.a[t], m.k * m.a[t] - m.x[t]], ["a", "x"])
+    m.rest = pyo.ConstraintList()
+    for state, slope in ((m.a, m.da), (m.x, m.dx)):
+        state[0].unfix()
+        state[0].set_value(3.0)
+        if written != "nothing":
+            slope[0].fix(0) if written == "fix" else m.rest.add(slope[0] == 0)
+    message = "degrees of freedom" if written == "nothing" else r"singular.*\[0\].*conserved"
+    with pytest.raises(pi.ModelError, match=message):
+        pi.simulate(problem({"time": [1.0]}, {}, route, m))
+    settled = pi.simulate(problem({"time": [1.0]}, {}, route, m, initial="steady"))
+    assert settled["x"][0] == pytest.approx(2.0)
+
+
+def test_a_step_in_a_rule_at_a_steady_start_is_pointed_out():
+    model = one_state(lambda m, t: (2 if t > 0 else 1) - m.k * m.x[t])({"k": 0.5})
+    with pytest.warns(pi.IdentWarning, match="steps at the start"):
+        pi.simulate(problem({"time": [1.0]}, {}, model=model, initial="steady"))
 
 
 def test_a_model_that_never_settles_says_so(route):

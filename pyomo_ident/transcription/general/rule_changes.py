@@ -18,6 +18,7 @@ from pyomo.core import Block, Constraint, Expression
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.dae import Integral
 
+from pyomo_ident.errors import listing
 from pyomo_ident.problem.cloning import private_copy
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.axis import Axis, as_tuple
@@ -29,7 +30,7 @@ from pyomo_ident.transcription.general.formulas_of_time import MOST_BREAKS, Form
 from pyomo_ident.transcription.instants import on_instants
 from pyomo_ident.transcription.reading import is_given, relations
 from pyomo_ident.transcription.stencil.clock import Clock, Reading
-from pyomo_ident.transcription.stencil.tracing import sampled
+from pyomo_ident.transcription.stencil.tracing import agree, sampled
 from pyomo_ident.transcription.tape import Leaf, Symbol, Tape, record
 from pyomo_ident.transcription.time_profiles import follow_rules, held_series
 from pyomo_ident.transcription.timeline import Timeline
@@ -77,6 +78,28 @@ def rule_changes(spec: Specification, end: float) -> RuleChanges:
         notes = on_instants((t, rules.at(t - d), traced[t], rules.at(t + d)) for t, d in asides)
     marks = [time for time in sorted(search.marks) if start < time < end]
     return RuleChanges(sorted({*breaks, *search.breaks}), marks, notes)
+
+
+def on_steps_at_start(spec: Specification) -> list[str]:
+    """Say so if a rule steps as time starts, since a steady start follows its later side."""
+    with LoggingIntercept(StringIO(), "pyomo", logging.WARNING), np.errstate(all="ignore"):
+        try:
+            rules = _Rules(spec)
+        except Exception:
+            return []
+        start = float(rules.start)
+        first, later = rules.at(start), rules.at(start + max(np.spacing(start), 1e-100))
+        names = [
+            name
+            for name, tapes in first.items()
+            for ours, theirs in zip(tapes, later.get(name, ()), strict=False)
+            if set(ours.unknowns) == set(theirs.unknowns) and not agree(ours, theirs, start)
+        ]
+    return [
+        f"The rule of {listing(dict.fromkeys(names), 4)} steps at the start, and the steady start "
+        "is that after the step. Make the step an input with a row at time -inf, or let it come "
+        "later."
+    ] * bool(names)
 
 
 class _Time(float):
