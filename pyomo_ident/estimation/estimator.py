@@ -1,7 +1,7 @@
 """One problem, ready to be solved and fitted again and again."""
 
 from copy import copy
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -25,12 +25,12 @@ class Estimator:
     """Minimises any objective over any subset of one problem. It can be sent to other processes."""
 
     def __init__(self, spec: Specification) -> None:
-        self.route: Route = ReconcilingRoute.of(spec) if spec.adjusted else transcribe(spec)
+        self.route = cast(Route, ReconcilingRoute.of(spec)) if spec.adjusted else transcribe(spec)
         self.space = spec.parameters
         self.measurements, self.mesh = spec.measurements, spec.mesh
         self.options = dict(spec.solver_options)
 
-    def on(self, route: Route) -> "Estimator":
+    def on(self, route: Any) -> "Estimator":
         """Return the same estimator with another route."""
         other = copy(self)
         other.route = route

@@ -29,7 +29,7 @@ def reference_subset(
     """Return all that may be estimated, or fewer if no residual would be left to show the noise."""
     subset = [j for j in range(len(space.names)) if j not in settings.exclude]
     if start is not None and start.objective.unweighted.all():
-        count = len(start.residuals)
+        count = len(start.residuals) - round(float(np.sum(start.state.absorbed)))
         ranked = [
             *settings.include,
             *start.ranked("orthogonal", settings.include, settings.exclude),

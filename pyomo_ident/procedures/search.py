@@ -90,7 +90,7 @@ class Search:
         )
         known = not self.objective.unweighted.all()
         count = len(self.objective.observed) + len(self.objective.prior_rows)
-        count -= round(float(np.sum(self._start.absorbed)))
+        count -= round(float(np.sum(self._start.absorbed if self._start else 0.0)))
         unit = 1.0 if known else self.variance
         return SizeRule(self.settings.size_rule, count, self.rank, least, unit, known)
 

@@ -9,7 +9,7 @@ unobservable if its gradient has a part along a direction that changes no residu
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class BestValues(NamedTuple):
 def best_values(fit: Fit, outputs: Mapping[str, Any] | None) -> BestValues:
     """Return the reconciled quantities: the problem's own, and then any further `outputs`."""
     spec, point = specification(fit.problem), standardised(fit, robust=True)
-    own, state = spec.measurements, point.state
+    own, state = spec.measurements, cast(Any, point.state)
     reconciled = isinstance(state, ReconciledState)
     whole = _every_cell(lifted(spec, state.elimination.unknowns) if reconciled else spec, outputs)
     cells, notes = replace(whole.measurements, table=own.table), []

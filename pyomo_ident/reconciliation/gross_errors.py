@@ -70,7 +70,7 @@ class GrossErrors:
         members = sparse.csr_array((1.0 * read, (np.arange(count), meter_of_cell)), (count, meters))
         self._signatures = sparse.hstack([whitening, whitening @ members], "csc")
         of_meters = [
-            f @ space.projected(f) for f in map(self._signature, count + np.arange(meters))
+            f @ space.projected(f) for f in map(self._signature, range(count, count + meters))
         ]
         information = np.append(space.of_each_cell() * read, of_meters)
         self._whole = (self._signatures * self._signatures).sum(axis=0)

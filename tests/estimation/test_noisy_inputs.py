@@ -290,3 +290,17 @@ def test_outputs_whose_scatter_the_inputs_explain(data):
     errors = np.sqrt(np.diag(np.linalg.inv(inverse.jac.T @ inverse.jac)))
     assert fit.std_errors.tolist() == pytest.approx(errors, rel=1e-3)
     assert "its own noise is not known" in " ".join(fit.warnings)
+
+
+@pytest.mark.slow
+def test_hubers_loss_settles_where_two_readings_pull_almost_equally():
+    x = np.linspace(0, 5, 12)
+    data = pd.DataFrame({"x": x, "y": 1 + x + 3.0 * (np.arange(12) == 5)})
+    fit = pi.estimate(curve_problem(line, data, 0.1, 0.1002, loss="huber", a=0.0, b=2.0))
+
+    def residuals(v):
+        return np.r_[(v[0] + v[1] * v[2:] - data.y) / 0.1002, (v[2:] - x) / 0.1]
+
+    start = np.r_[fit.values, fit.predict().x]  # There is a minimum for blaming either reading.
+    full = least_squares(residuals, start, loss="huber", f_scale=1.345, **TIGHT)
+    assert fit.converged and (abs(fit.values - full.x[:2]) < 0.05 * fit.std_errors).all()

@@ -201,3 +201,11 @@ def test_a_study_without_parameters(tmp_path):
     assert "SUSPECT: bottom or top or feed" in page and "Ranking" not in page
     with pytest.raises(pi.OptionError, match="Use reconcile"):
         pi.identify(study.problem)
+
+
+def test_a_bound_on_what_cannot_be_observed_changes_nothing():
+    m, readings = plants.network_model(BYPASS), [0.4, *[np.nan] * 4, 0.6]
+    m.f.setlb(0)  # The unmeasured branch starts at 1, which makes the other negative.
+    result = pi.reconcile(network_problem(None, readings, 0.1, m))
+    assert result.values.F0[0] == pytest.approx(0.5) and len(result.unobservable) == 4
+    assert result.fit.converged and "held back" not in " ".join(result.warnings)

@@ -5,9 +5,10 @@ the model to do so. So a first descent takes the readings as exact, and at the e
 solved again from its readings.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from scipy import special
@@ -36,13 +37,13 @@ class InputStrategy:
     def __init__(
         self, estimator: "Estimator", objective: Objective, free: np.ndarray, effort: Effort
     ) -> None:
-        assert isinstance(estimator.route, ReconcilingRoute)
-        self._estimator, self._route = estimator, estimator.route
+        self._estimator, self._route = estimator, cast(ReconcilingRoute, estimator.route)
         self._objective, self._free, self._effort = objective, free, effort
 
     def minimise(self, start: np.ndarray, near: Any) -> Minimum:
         if self._effort.method == "warm" or (near is None and not self._effort.recover):
             return self._from(start, near and self._route.adopted(near))
+        ways: list[Callable[[np.ndarray], list[Minimum]]]
         ways = [self._from_exact_inputs, self._from_the_start, self._from_the_data]
         if near is not None:
             ways = [lambda _: [self._from(start, self._route.adopted(near))], ways[0]]

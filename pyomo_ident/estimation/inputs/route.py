@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class ReconcilingRoute:
     @property
     def grid_errors(self) -> Any:
         own = self.elimination.route.grid_errors
-        return own and (lambda state: own(state.lifted))
+        return own and (lambda state: own(cast(ReconciledState, state).lifted))
 
     def under(self, objective: Objective) -> "ReconcilingRoute":
         """Return the route whose inputs minimise this objective."""

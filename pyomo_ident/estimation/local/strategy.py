@@ -190,9 +190,11 @@ class Strategy:
                 break
             point = self._descents.checked(reached)
             if point.state.shares_mesh(reached.state) and not point.state.broken_limits(meshed):
-                active = imposed.intersection(point.state.limits_below(1e-3)) or imposed
+                active = imposed.intersection(point.state.limits_below(1e-3))
+                if not active and point.total <= minimum.total * (1 + 1e-6) + point.resolution:
+                    return replace(minimum, point=point)  # Only what the data leave open has moved.
                 return Minimum(point, True, ipopt_name(), 0).noting(
-                    f"The fit is held back by {listing(sorted(active))} in the model"
+                    f"The fit is held back by {listing(sorted(active or imposed))} in the model"
                     f"{', imposed at the points of the mesh' * meshed}. The standard errors do "
                     "not allow for that."
                 )

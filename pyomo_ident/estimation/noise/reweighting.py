@@ -14,6 +14,7 @@ from pyomo_ident.estimation.objective import Objective
 from pyomo_ident.transcription.system import State
 
 _MOST_PASSES = 300
+_PATIENCE, _CREEP = 60, 1e-4
 _LEAST_ROOM = 1e-12  # Of a cell that an unmeasured input fits exactly.
 _SETTLED, _PRIOR_SETTLED = 1e-6, 1e-8
 
@@ -59,11 +60,25 @@ def _settled(
             failure = "The time limit passed before the estimate of the noise settled."
             break
         warm = replace(effort, method="warm")
+        before = float(better(minimum.values, minimum.state.best))
         minimum = estimator.minimise(better, minimum.values, free, minimum.state, warm)
         iterations += minimum.iterations
+        if number >= _PATIENCE and _only_inputs_creep(minimum, before):
+            failure = ""
+            break
     notes = (*first.notes * bool(first.converged), *minimum.notes, *[failure] * bool(failure))
     converged = minimum.converged and not failure
     return Minimum(minimum.point, converged, first.solver, iterations, tuple(dict.fromkeys(notes)))
+
+
+def _only_inputs_creep(minimum: Minimum, before: float) -> bool:
+    """Whether a pass moved nothing by a hundredth of its error, but a true input still drifts.
+
+    Huber's loss is all but flat in an input that lies between two readings far apart.
+    """
+    weighting = minimum.point.objective.weighting
+    is_given = weighting is not None and not weighting.count
+    return bool(is_given and np.any(minimum.state.absorbed) and before - minimum.total < _CREEP)
 
 
 def _reweighted(point: Point) -> Objective | None:
