@@ -1,17 +1,34 @@
 """What all results share: they cannot be changed, and they show as text and as HTML."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from html import escape
 from textwrap import fill
+from types import FunctionType
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from ident_solvers.turns import in_turn
+
 Section: TypeAlias = str | pd.DataFrame
 """A paragraph or a table."""
 
 _MUTABLE = (pd.DataFrame, pd.Series, np.ndarray, list, dict)
+
+
+def _methods_in_turn(kind: type) -> None:
+    """Guard a class's public methods and properties against other threads and a lost Ctrl-C."""
+    for name, member in list(vars(kind).items()):
+        if name.startswith("_"):
+            continue
+        if isinstance(member, FunctionType):
+            setattr(kind, name, in_turn(member))
+        elif isinstance(member, property) and member.fget is not None:
+            setattr(kind, name, member.getter(in_turn(member.fget)))
+        elif isinstance(member, cached_property):
+            member.func = in_turn(member.func)
 
 
 class Result:
@@ -20,6 +37,9 @@ class Result:
     A subclass is declared ``@dataclass(frozen=True, eq=False, repr=False)`` and writes
     `_sections`. Its public tables and lists are handed out as copies.
     """
+
+    def __init_subclass__(cls) -> None:
+        _methods_in_turn(cls)
 
     def _sections(self) -> Iterable[Section]:
         raise NotImplementedError

@@ -58,7 +58,7 @@ def predicted_table(spec: Specification, values: np.ndarray) -> pd.DataFrame:
         )
         remarks.append(f"{listing(labels)} is undefined in some rows at these values.")
     for remark in remarks:
-        warnings.warn(remark, IdentWarning, stacklevel=3)
+        warnings.warn(remark, IdentWarning, stacklevel=4)
     return spec.measurements.as_table(state.best)
 
 

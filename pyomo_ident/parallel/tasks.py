@@ -11,6 +11,7 @@ from contextlib import closing
 from numbers import Integral, Real
 from typing import Any
 
+from ident_solvers import turns
 from pyomo_ident.errors import OptionError
 from pyomo_ident.parallel.engines import Cluster, Engine, Pool, Processes, is_dask_client
 from pyomo_ident.parallel.worker import Outcome, Reply, attempt, pack
@@ -57,14 +58,14 @@ def run_tasks(
         raise OptionError(f"time_limit must be a number of seconds, not {time_limit!r}.")
     deadline = math.inf if time_limit is None else time.monotonic() + time_limit
     items = list(items)
-    # One BLAS thread everywhere: their number changes the rounding.
-    with progress_bar(label, len(items), show=progress) as bar, threadpool_limits(1):
+    with progress_bar(label, len(items), show=progress) as bar:
         if not items or (workers == 1 and executor is None):
             outcomes = []
-            for item in items:
-                in_time = time.monotonic() < deadline
-                outcomes.append(attempt(function, shared, item) if in_time else _NOT_STARTED)
-                bar.advance()
+            with threadpool_limits(1):  # As in a worker, since their number changes the rounding.
+                for item in items:
+                    in_time = time.monotonic() < deadline
+                    outcomes.append(attempt(function, shared, item) if in_time else _NOT_STARTED)
+                    bar.advance()
             return outcomes
         job = _packed((function, shared))
         return _Batch([_packed(item) for item in items], bar, deadline).run(job, workers, executor)
@@ -148,7 +149,9 @@ class _Batch:
                     index = waiting.popleft()
                     future = engine.submit(self.items[index], with_job=index in self.need_job)
                     running[future] = index
-                for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
+                with turns.waiting():
+                    done = wait(running, timeout=1, return_when=FIRST_COMPLETED).done
+                for future in done:
                     engine.finished(future)
                     self._collect(future, running.pop(future), waiting)
                 if running:

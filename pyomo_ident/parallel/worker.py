@@ -9,6 +9,8 @@ from enum import Enum
 from io import BytesIO
 from typing import Any
 
+from ident_solvers import interrupts
+from ident_solvers.turns import in_turn
 from pyomo_ident.errors import OptionError
 
 
@@ -49,6 +51,7 @@ def attempt(function: Callable[..., Any], *arguments: Any) -> Outcome:
     try:
         return Outcome(function(*arguments))
     except (Exception, SystemExit) as error:
+        interrupts.check()
         return Outcome(error=f"{type(error).__name__}: {error}", trace=traceback.format_exc())
 
 
@@ -66,6 +69,12 @@ _held = threading.local()
 
 def run_packed(key: str, job: bytes | None, item: bytes) -> bytes | Reply:
     """Run one task. The job, a function and its shared object, is unpickled only once."""
+    with interrupts.following():
+        return _run_packed(key, job, item)
+
+
+@in_turn
+def _run_packed(key: str, job: bytes | None, item: bytes) -> bytes | Reply:
     if getattr(_held, "key", None) != key:
         if job is None:
             return Reply.SEND_JOB

@@ -17,6 +17,7 @@ from pyomo.opt import OptSolver, SolverResults
 from ident_solvers import deadline
 from ident_solvers.ipopt import backend
 from ident_solvers.ipopt_options import typed
+from ident_solvers.turns import in_turn
 from pyomo_ident.errors import ModelError, OptionError, require_choice
 from pyomo_ident.plugin.program import Components, read_program
 from pyomo_ident.plugin.recovery import solve_or_recover
@@ -49,6 +50,7 @@ class IdentIpopt(OptSolver):
 
         return (*cyipopt.IPOPT_VERSION, 0)
 
+    @in_turn
     def solve(
         self,
         model: Any,

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 from pyomo.core.base.block import BlockData
 
+from ident_solvers.turns import in_turn
 from pyomo_ident.errors import DataError, ModelError, OptionError, require_choice
 from pyomo_ident.problem.cloning import connected_copy
 from pyomo_ident.problem.components import Address
@@ -67,6 +68,7 @@ class Problem:
         IPOPT's options, for every solve of this problem.
     """
 
+    @in_turn
     def __init__(
         self,
         model: Any,
@@ -132,6 +134,7 @@ class Problem:
         )
 
     @classmethod
+    @in_turn
     def from_parmest(
         cls,
         experiments: Any,

@@ -2,14 +2,17 @@
 
 import signal
 import threading
+from _thread import interrupt_main
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ident_solvers import deadline
+from ident_solvers import deadline, interrupts
 from pyomo_ident.problem.declarations import require_count
 
 INTERRUPTED = "it was interrupted"
 OUT_OF_TIME = "it reached time_limit"
+PATIENCE = 0.5
+"""Seconds after Ctrl-C for the present estimation, and again for the final fit."""
 
 
 class Stopped(Exception):
@@ -35,22 +38,21 @@ class Budget:
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
-        """Let a first Ctrl-C end the run at the next estimation, and a second one at once.
-
-        An exception raised inside a compiled solver may come out as a failed solve, which would
-        be held against the subset. A flag cannot.
-        """
+        """Give the present estimation a moment to end after a first Ctrl-C, and none after two."""
         is_main = threading.current_thread() is threading.main_thread()
-        if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        if not is_main or signal.getsignal(signal.SIGINT) is not interrupts.interrupt:
             yield
             return
+        second = threading.Timer(PATIENCE, interrupt_main)
 
         def note(*_: object) -> None:
             self.interrupted = True
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+            signal.signal(signal.SIGINT, interrupts.interrupt)
+            second.start()
 
         signal.signal(signal.SIGINT, note)
         try:
             yield
         finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+            second.cancel()
+            signal.signal(signal.SIGINT, interrupts.interrupt)

@@ -1,5 +1,6 @@
 """The main job: which parameters to estimate, and their estimates."""
 
+import math
 import os
 from collections.abc import Sequence
 from contextlib import suppress
@@ -8,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ident_solvers import deadline
+from ident_solvers import deadline, interrupts
 from pyomo_ident.errors import SolveError
 from pyomo_ident.identifiability.rankings import Ranking
 from pyomo_ident.identifiability.selection.request import checked_seconds
 from pyomo_ident.problem.problem import Problem, specification
-from pyomo_ident.procedures.budget import INTERRUPTED, OUT_OF_TIME, Budget, Stopped
+from pyomo_ident.procedures.budget import INTERRUPTED, OUT_OF_TIME, PATIENCE, Budget, Stopped
 from pyomo_ident.procedures.conclusion import conclude, confirmed
 from pyomo_ident.procedures.identification import Identification
 from pyomo_ident.procedures.modred import reduce
@@ -66,7 +67,7 @@ def identify(
 
     The answer is always a subset that can be estimated: its fit converges, its sensitivities are
     independent, and each interval of two standard errors excludes zero or the parameter's start,
-    unless the data reject that start anyway. Ctrl-C ends the run after the present estimation, with
+    unless the data reject that start anyway. Ctrl-C ends the run within about two seconds, with
     the best subset so far.
 
     Parameters
@@ -151,10 +152,7 @@ def identify(
             if settings.ranking == "sobol":
                 with deadline.extended(deadline.GRACE):
                     settings = replace(settings, ranking=_by_total_index(problem, progress))
-            with (
-                progress_bar("Estimating subsets", show=progress) as bar,
-                budget.catching_interrupts(),
-            ):
+            with progress_bar("Estimating subsets", show=progress) as bar:
                 return _run(problem, Search(spec, settings, budget, bar, checkpoint))
         except deadline.OutOfTime:
             raise SolveError(
@@ -173,19 +171,22 @@ def _by_total_index(problem: Problem, progress: bool | None) -> str | tuple[int,
 def _run(problem: Problem, search: Search) -> Identification:
     procedure, answer, needed, stopped = search.settings.procedure, None, dict[int, str](), None
     try:
-        _select(search)
-        answer = confirmed(search, search.candidates())
-        if procedure == "modred" and answer[0].subset:
-            with suppress(LostTrial):
-                reduced, needed = reduce(search, answer[0])
-                if reduced.zeroed:
-                    answer = confirmed(search, [reduced, answer[0]])
+        with search.budget.catching_interrupts():
+            _select(search)
+            answer = confirmed(search, search.candidates())
+            if procedure == "modred" and answer[0].subset:
+                with suppress(LostTrial):
+                    reduced, needed = reduce(search, answer[0])
+                    if reduced.zeroed:
+                        answer = confirmed(search, [reduced, answer[0]])
     except deadline.OutOfTime:
         stopped = OUT_OF_TIME
     except (Stopped, KeyboardInterrupt) as cause:
+        interrupts.handled()
         stopped = str(cause) or INTERRUPTED
     stopped = stopped or (None if deadline.remaining() else OUT_OF_TIME)
-    answer = answer or confirmed(search, search.candidates())
+    with deadline.at_most(PATIENCE if stopped == INTERRUPTED else math.inf):
+        answer = answer or confirmed(search, search.candidates())
     with deadline.extended(deadline.GRACE / 3):
         return conclude(problem, search, answer, needed, stopped)
 

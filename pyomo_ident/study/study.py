@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ident_solvers import interrupts
+from ident_solvers.turns import in_turn
 from pyomo_ident.errors import IdentError
 from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.parallel import resolve_seed
@@ -103,6 +105,7 @@ class Study:
     def __repr__(self) -> str:
         return f"<Study {self.path}: {self.problem!r}>"
 
+    @in_turn
     def run(
         self,
         *,
@@ -132,6 +135,7 @@ class Study:
             except (IdentError, KeyboardInterrupt) as error:
                 causes[request.name] = error
                 if isinstance(error, KeyboardInterrupt):
+                    interrupts.handled()
                     break
         failures = {
             each.name: str(causes.get(each.name, "")) or "The run was stopped."

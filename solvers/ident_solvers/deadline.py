@@ -9,10 +9,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from ident_solvers import interrupts
+
 GRACE = 3.0
 """Seconds beyond a limit for work without which there would be no result at all."""
 
 _DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
+_LATEST: ContextVar[float] = ContextVar("latest deadline", default=math.inf)
 
 
 class OutOfTime(Exception):
@@ -42,12 +45,23 @@ def extended(seconds: float) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def at_most(seconds: float) -> Iterator[None]:
+    """Allow the block this many seconds, however it is `extended`."""
+    token = _LATEST.set(time.monotonic() + seconds)
+    try:
+        yield
+    finally:
+        _LATEST.reset(token)
+
+
 def remaining() -> float:
     """Return the seconds that are left: infinite without a limit, and 0 after it."""
-    return max(_DEADLINE.get() - time.monotonic(), 0.0)
+    return max(min(_DEADLINE.get(), _LATEST.get()) - time.monotonic(), 0.0)
 
 
 def check() -> None:
-    """Raise `OutOfTime` if the limit has passed."""
+    """Raise `OutOfTime` if the limit has passed, and KeyboardInterrupt after Ctrl-C."""
+    interrupts.check()
     if not remaining():
         raise OutOfTime

@@ -1,16 +1,15 @@
 """IPOPT on a sparse NLP: through cyipopt where it imports, otherwise the copy inside CasADi."""
 
 from collections.abc import Callable
-from contextlib import closing, redirect_stderr, redirect_stdout
+from contextlib import closing
 from dataclasses import dataclass
 from functools import lru_cache
-from io import StringIO
 from typing import Any, Protocol
 
 import casadi as ca
 import numpy as np
 
-from ident_solvers import deadline
+from ident_solvers import deadline, interrupts
 from ident_solvers.ipopt_options import (
     InvalidOptionError,
     Options,
@@ -119,7 +118,7 @@ def _run(
     bound_duals: np.ndarray | None = None,
 ) -> NlpSolution:
     run = _run_cyipopt if backend() == "cyipopt" else _run_casadi
-    with np.errstate(all="ignore"):  # IPOPT shortens a step that ends in NaN.
+    with np.errstate(all="ignore"), interrupts.deferred():  # IPOPT shortens a step to a NaN.
         solution = run(
             nlp,
             start,
@@ -165,8 +164,7 @@ def _runs(options: Options) -> bool:
 @lru_cache(maxsize=256)
 def _runs_with(_backend: str, *options: tuple[str, Any]) -> bool:
     try:
-        with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
-            _run(_Parabola(), np.zeros(1), dict(options))
+        _run(_Parabola(), np.zeros(1), dict(options))
     except InvalidOptionError:
         return False
     return True
@@ -206,17 +204,22 @@ class _Callbacks:
 
     def intermediate(self, _mode: int, iteration: int, *_progress: float) -> bool:
         self.count = iteration
-        return True
+        return not interrupts.is_pending()
 
 
 class _Function(ca.Callback):
     """A NumPy function that CasADi can call, on the nonzeros of its arguments and results."""
 
     def __init__(
-        self, sizes: list[int], results: list[ca.Sparsity], function: Callable[..., list[Any]]
+        self,
+        errors: list[BaseException],
+        sizes: list[int],
+        results: list[ca.Sparsity],
+        function: Callable[..., list[Any]],
     ) -> None:
         super().__init__()
         self._sizes, self._results, self._function = sizes, results, function
+        self._errors = errors
         self.construct("numpy_function", {})
 
     def get_n_in(self) -> int:
@@ -236,7 +239,14 @@ class _Function(ca.Callback):
 
     def eval_buffer(self, arguments: list[Any], results: list[Any]) -> int:
         arrays = [np.frombuffer(each) if each else np.empty(0) for each in arguments]
-        for target, value in zip(results, self._function(*arrays), strict=True):
+        # CasADi would print an exception and go on, but IPOPT gives up on NaN.
+        values = [np.nan] * len(results)
+        if not self._errors and not interrupts.is_pending():
+            try:
+                values = self._function(*arrays)
+            except BaseException as error:
+                self._errors.append(error)
+        for target, value in zip(results, values, strict=True):
             if target:
                 np.frombuffer(target)[:] = value
         return 0
@@ -250,17 +260,21 @@ def _run_casadi(
     lower = ca.Sparsity.triplet(n, n, *(index.tolist() for index in nlp.hessianstructure()))
     upper, order = lower.transpose()
     order = np.array(order, dtype=int)
-    objective = _Function([n], [dense(1)], lambda x: [nlp.objective(x)])
-    constraints = _Function([n], [dense(m)], lambda x: [nlp.constraints(x)])
+    errors: list[BaseException] = []
+    objective = _Function(errors, [n], [dense(1)], lambda x: [nlp.objective(x)])
+    constraints = _Function(errors, [n], [dense(m)], lambda x: [nlp.constraints(x)])
     derivatives = {
         "grad_f": _Function(
-            [n, 0], [dense(1), dense(n)], lambda x, _: [nlp.objective(x), nlp.gradient(x)]
+            errors, [n, 0], [dense(1), dense(n)], lambda x, _: [nlp.objective(x), nlp.gradient(x)]
         ),
         "jac_g": _Function(
-            [n, 0], [dense(m), jacobian], lambda x, _: [nlp.constraints(x), nlp.jacobian(x)]
+            errors, [n, 0], [dense(m), jacobian], lambda x, _: [nlp.constraints(x), nlp.jacobian(x)]
         ),
         "hess_lag": _Function(
-            [n, 0, 1, m], [upper], lambda x, _, weight, y: [nlp.hessian(x, y, weight[0])[order]]
+            errors,
+            [n, 0, 1, m],
+            [upper],
+            lambda x, _, weight, y: [nlp.hessian(x, y, weight[0])[order]],
         ),
     }
     quiet = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
@@ -268,12 +282,13 @@ def _run_casadi(
     x = ca.MX.sym("x", n)
     problem = {"x": x, "f": objective(x), "g": constraints(x)}
     try:
-        with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
-            solver = ca.nlpsol("nlp", "ipopt", problem, settings | derivatives)
+        solver = ca.nlpsol("nlp", "ipopt", problem, settings | derivatives)
     except RuntimeError as error:
         raise InvalidOptionError from error
     (lbx, ubx), (lbg, ubg) = nlp.bounds, nlp.constraint_bounds
     found = solver(x0=start, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg, lam_g0=duals, lam_x0=bound_duals)
+    if errors:
+        raise errors[0]
     x, duals, bound_duals = (found[name].full().ravel() for name in ("x", "lam_g", "lam_x"))
     stats = solver.stats()
     iterations = stats.get("iter_count", 0)

@@ -5,14 +5,12 @@ in between. Where its own switching function s is off the level at an event, the
 come later by -s / s', so its states are moved by that time's worth of the jump in their slopes.
 """
 
-from contextlib import redirect_stderr, redirect_stdout
-from io import StringIO
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ident_solvers import deadline
+from ident_solvers import deadline, interrupts
 from ident_solvers.external import self_contained
 from ident_solvers.sweep.solution import Solution
 from pyomo_ident.transcription.stencil.stencil import Stencil
@@ -21,7 +19,6 @@ _MOST_SOLVERS = 64
 _ABSOLUTE_SHARE = 1e-3  # The absolute tolerance, in units of the relative one times the scale.
 _STIFF = 300.0  # Over fewer time constants than this, Adams steps without a Jacobian are quicker.
 _SHORTEST_GAPS = 1e6  # The unit of time is at most this many of the shortest gap between samples.
-_BATCH = 32  # Segments in one call, all of which are lost if one fails.
 
 
 class Integrator:
@@ -140,27 +137,27 @@ class Integrator:
             settings[:, :size],
         )
 
-        def run(members: np.ndarray) -> bool:
+        first, (buffer, run) = starts / scale, solver.buffer()
+        ends = [np.empty((paths.shape[1], count)) for count in (nx, size - nx)]
+        for name, end in zip(("xf", "zf"), ends, strict=True):
+            if end.size:
+                buffer.set_res(solver.index_out(name), end.data)
+        places = [solver.index_in(name) for name in ("x0", "z0", "p")]
+        # Through a buffer, CasADi does not print its arguments when a step fails.
+        for member in np.flatnonzero(np.isfinite(starts).all(axis=1)):
             deadline.check()
-            mapped = solver.map(len(members)) if len(members) > 1 else solver
-            first = (starts[members] / scale[members]).T
+            parts = (first[member, :nx], first[member, nx:], settings[member])
+            given = [np.ascontiguousarray(part) for part in parts]
+            for place, part in zip(places, given, strict=True):
+                if part.size:
+                    buffer.set_arg(place, part.data)
             try:
-                with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
-                    found = mapped(x0=first[:nx], z0=first[nx:], p=settings[members].T)
-            except RuntimeError:
-                return False
-            both = np.vstack(
-                [found["xf"].full(), found["zf"].full().reshape(-1, found["xf"].shape[1])]
-            ).T
-            paths[members] = both.reshape(len(members), -1, size) * scale[members, None]
-            return True
-
-        usable = np.flatnonzero(np.isfinite(starts).all(axis=1))
-        for first in range(0, len(usable), _BATCH):
-            batch = usable[first : first + _BATCH]
-            if not run(batch) and len(batch) > 1:
-                for member in batch:
-                    run(member[None])
+                run()
+            except (RuntimeError, SystemError):
+                interrupts.check()
+                continue
+            if not buffer.ret():
+                paths[member] = np.hstack(ends) * scale[member]
         return paths
 
     def _solver(self, grid: bytes, stiff: bool, tolerance: float) -> ca.Function:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ident_solvers import interrupts
 from ident_solvers.subset.problem import Floats, Indices, SubsetProblem
 
 _SLACK = 1e-6  # HiGHS's own tolerance on a row
@@ -65,7 +66,9 @@ class Master:
 
         highs = self._load(highspy.Highs(), cutoff, relaxed)
         highs.setOptionValue("time_limit", max(deadline - perf_counter(), 1e-3))
-        highs.run()
+        highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(interrupts.is_pending()))
+        with interrupts.deferred():
+            highs.run()
         status, statuses = highs.getModelStatus(), highspy.HighsModelStatus
         if status in (statuses.kInfeasible, statuses.kUnboundedOrInfeasible):  # score has a cap
             return Answer([], -np.inf)
