@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import pyomo_ident as pi
 
@@ -22,41 +23,34 @@ from support import plants
 SX, SY = 0.15, 0.05
 
 
-def decay(data: pd.DataFrame, sx: float | None = SX, sy: float | None = SY) -> pi.Problem:
-    return plants.curve_problem(plants.decay, data, sx, sy, a=3.0, b=1.0)
+def decay(data: pd.DataFrame, sx: float | None = SX) -> pi.Problem:
+    return plants.curve_problem(plants.decay, data, sx, SY, a=3.0, b=1.0)
 
 
 def coverage(sets: int) -> pd.DataFrame:
     """Per cent of 95% intervals that hold the truth. A fit that fails is a miss."""
     truth = pd.Series({"a": 5.0, "b": 0.7, "k": 0.5, "E": 4000.0})
-
-    def batch(seed: int, noisy: bool, sigma: float | None = 0.01) -> pi.Problem:
-        data, m = plants.batch_data(seed, runs=6), plants.batch_model()
-        inputs, outputs = {"T": m.T, "c0": m.c[0]}, {"c": pi.Output(m.c, sigma)}
-        exact = pi.Problem(m, data, [m.k, m.E], outputs, inputs, "t", "run")
-        return plants.batch_problem(data) if noisy else exact
-
-    ways: dict[str, Callable[[int], list[pi.Problem]]] = {
-        "noisy inputs": lambda seed: [decay(plants.decay_data(seed)), batch(seed, True)],
-        "taken as exact": lambda seed: [decay(plants.decay_data(seed), None), batch(seed, False)],
-        "exact, sigma estimated": lambda seed: [
-            decay(plants.decay_data(seed), None, None),
-            batch(seed, False, None),
-        ],
-    }
-    held = pd.DataFrame(0.0, list(ways), truth.index)
-    for name, problems in ways.items():
-        for fit in (pi.estimate(each) for seed in range(sets) for each in problems(seed)):
-            ends = fit.intervals()
-            inside = truth[ends.index].between(ends.lower, ends.upper) & fit.converged
-            held.loc[name, ends.index] += inside
+    ways = ["noisy inputs", "taken as exact", "exact, with sigma estimated"]
+    held, m = pd.DataFrame(0.0, ways, truth.index), plants.batch_model()
+    inputs, outputs = {"T": m.T, "c0": m.c[0]}, {"c": pi.Output(m.c, 0.01)}
+    for seed in range(sets):
+        rows, runs = plants.decay_data(seed), plants.batch_data(seed, runs=6)
+        plain = pi.Problem(m, runs, [m.k, m.E], outputs, inputs, "t", "run")
+        for problems in (decay(rows), decay(rows, None)), (plants.batch_problem(runs, m), plain):
+            noisy, exact = map(pi.estimate, problems)
+            freedom = exact.degrees_of_freedom
+            widened = special.stdtrit(freedom, 0.975) * np.sqrt(exact.objective / freedom)
+            quantiles = [special.ndtri(0.975)] * 2 + [widened]
+            for way, fit, quantile in zip(ways, [noisy, exact, exact], quantiles, strict=True):
+                inside = abs(fit.values - truth[fit.estimated]) <= quantile * fit.std_errors
+                held.loc[way, fit.estimated] += inside & fit.converged
     return 100 * held / sets
 
 
 def meters(sets: int) -> pd.DataFrame:
     """On 30 streams and 14 nodes, with a sigma of 2%: per cent of alarms, and of faults found."""
     table = {}
-    for rows in (1, 3, 10):
+    for rows in (1, 3):
         outcomes = []
         for seed in range(sets):
             rng, (incidence, flows) = np.random.default_rng(seed), plants.random_network(seed % 10)
@@ -100,7 +94,7 @@ def by_odrpack(data: pd.DataFrame) -> np.ndarray:
 
 
 def growth(_: int) -> pd.DataFrame:
-    """The least CPU time of five runs, from table to result, and the peak of allocations."""
+    """The least CPU time of three runs, from table to result, and the peak of allocations."""
     incidence, flows = plants.random_network(0)
 
     def network(rows: int) -> Callable[[], object]:
@@ -128,7 +122,7 @@ def growth(_: int) -> pd.DataFrame:
 
 def _cost(job: Callable[[], object]) -> tuple[float, float]:
     seconds = []
-    for _ in range(5):
+    for _ in range(3):
         began = time.process_time()
         job()
         seconds.append(time.process_time() - began)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from ident_solvers.block_least_squares import BlockQR
 from pyomo_ident.errors import OptionError, SolveError, listing
 from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.estimation.inputs.lifting import block_of_row, lifted
@@ -28,7 +29,8 @@ from pyomo_ident.transcription.system import State
 from pyomo_ident.transcription.transcribe import transcribe
 
 _SAME_SOLUTION = 0.1  # Of the noise. Two meshes differ by less, and two steady states by more.
-_CANCELLED, _ROUND_OFF = 1e-6, 1e-11
+_CANCELLED, _ROUND_OFF = 1e-6, 1e-11  # Shares of a slope's terms, and of the other slopes.
+_AT_ONCE = 4096  # Cells whose gradients fit in the processor's cache.
 
 
 class BestValues(NamedTuple):
@@ -128,8 +130,20 @@ def _of_inputs(
     """Return the variance that the inputs' errors give each cell, and which they leave open."""
     own, factors = state.elimination.unknowns, state.input_factors
     inside = ((state.inputs > own.lower) & (state.inputs < own.upper)) | factors.kept
-    gradients = solved.slot_derivatives[:, own.columns] * inside[blocks]
-    sizes, kept = np.maximum(own.sizes, np.abs(state.inputs))[blocks], factors.kept[blocks]
+    sizes, parts = np.maximum(own.sizes, np.abs(state.inputs)), []
+    for cells in np.array_split(np.arange(len(blocks)), 1 + len(blocks) // _AT_ONCE):
+        own_blocks = blocks[cells]
+        gradients = solved.slot_derivatives[np.ix_(cells, own.columns)] * inside[own_blocks]
+        parts.append(_propagated(gradients, factors, own_blocks, sizes[own_blocks]))
+    variances, unobservable = map(np.concatenate, zip(*parts, strict=True))
+    return variances, unobservable
+
+
+def _propagated(
+    gradients: np.ndarray, factors: BlockQR, blocks: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return |g inv(R)|^2 for each row g, and whether it has a part in its block's null space."""
+    kept = factors.kept[blocks]
     least = _ROUND_OFF * (np.abs(gradients) * sizes).sum(axis=1)
     # Solve R'w = g. In the place of a dependent column, w is g along that column's null vector.
     w, unobservable = np.zeros(gradients.shape), np.zeros(len(gradients), dtype=bool)

@@ -18,6 +18,8 @@ def standardised(fit: Fit, robust: bool) -> Point:
     objective, state = point.objective, point.state
     scales = fit.sigma.to_numpy() * objective.slopes(state.best) / objective.sigma
     scales = np.where(objective.unweighted & (scales > 0), scales, 1.0)
+    if (scales == 1).all() and (robust or objective.trust is None):
+        return point
     objective = replace(
         objective,
         whitening=(sparse.diags_array(1 / scales) @ objective.whitening).tocsr(),

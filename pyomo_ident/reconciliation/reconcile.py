@@ -62,7 +62,8 @@ def reconcile(
     squares = np.sum(space.projected(space.point.residuals) ** 2) if robust else fit.objective
     known = _is_known(fit._minimum.point.objective)
     chance = float(special.chdtrc(freedom, squares)) if known and freedom > 0 else np.nan
-    meters = np.array([*(cells.outputs[j] for j in cells.columns), *best.cells.outputs], object)
+    names = np.array(best.cells.outputs, dtype=object)
+    meters = np.append(names[cells.columns], names)
     groups = [list(dict.fromkeys(meters[[each.number, *each.rivals]])) for each in faults]
     measurements = _by_reading(fit, best, tests, faults)
     quantities = _by_column(cells, best, tests, measurements)

@@ -18,7 +18,7 @@ from scipy import sparse
 from ident_solvers import deadline
 
 _DEPENDENT = 1e-8  # What is left of a column beside those before it is then round-off.
-_BATCH = 4096  # Residuals that are factorised at once, so that they stay in the processor's cache.
+_BATCH = 4096  # Residuals that are handled at once, so that they stay in the processor's cache.
 _MOST_STEPS, _MOST_HALVINGS = 60, 25
 _LONGEST_EXTRAPOLATION = 20.0  # Times the Gauss-Newton step. A secant through round-off is longer.
 _GAIN_WHEN_STALLED = 1e-6  # A block that can go no further is at its minimum if no more is to gain.
@@ -47,13 +47,21 @@ class Blocks:
                 batches.append((numbers, order[firsts[numbers, None] + np.arange(size)]))
         return batches
 
-    def sums(self, rows: np.ndarray) -> np.ndarray:
-        """Add up the entries, or the rows of a matrix, in each block."""
-        return self._members @ rows
+    def sums(self, rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Add up the entries, or the rows of a matrix, in each block, each times its weight."""
+        members = self._members
+        if weights is not None:
+            parts = weights[members.indices], members.indices, members.indptr
+            members = sparse.csr_array(parts, members.shape)
+        return members @ rows
 
     def products(self, matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """Multiply each row of a matrix by the vector of its block."""
-        return np.einsum("ik,ik->i", matrix, vectors[self.of_row])
+        products = np.empty(len(matrix))
+        for first in range(0, len(matrix), _BATCH):
+            rows = slice(first, first + _BATCH)
+            products[rows] = np.einsum("ik,ik->i", matrix[rows], vectors[self.of_row[rows]])
+        return products
 
 
 class BlockQR:
@@ -79,7 +87,7 @@ class BlockQR:
 
     def coordinates(self, vector: np.ndarray) -> np.ndarray:
         """Return Q' v, one row a block."""
-        return self.blocks.sums(self.q * vector[:, None])
+        return self.blocks.sums(self.q, vector)
 
     def back_substituted(self, coordinates: np.ndarray) -> np.ndarray:
         """Return inv(R) c, one row a block."""
@@ -146,7 +154,7 @@ def free_factors(blocks: Blocks, at: Iterate, bounds: Box) -> tuple[BlockQR, np.
     (lower, upper), x, jacobian = bounds, at.x, at.jacobian
     held = np.zeros(x.shape, dtype=bool)
     if (((x <= lower) | (x >= upper)) & (lower < upper)).any():
-        held = np.where(blocks.sums(jacobian * at.residuals[:, None]) > 0, x <= lower, x >= upper)
+        held = np.where(blocks.sums(jacobian, at.residuals) > 0, x <= lower, x >= upper)
     while True:
         factors = BlockQR(blocks, jacobian * ~held[blocks.of_row] if held.any() else jacobian)
         step = -factors.solve(at.residuals)

@@ -203,6 +203,15 @@ def test_a_study_without_parameters(tmp_path):
         pi.identify(study.problem)
 
 
+def test_an_input_that_is_a_slice_of_one_member():
+    m = plants.network_model(BYPASS[:1, :3])
+    m.feed = pyo.Reference({0: m.f[0]})
+    inputs = {"a": pi.Input(m.feed, sigma=1.0), "b": pi.Input(m.f[1], sigma=1.0)}
+    data = pd.DataFrame({"a": [10.0], "b": 4.0, "c": 3.0})
+    result = pi.reconcile(pi.Problem(m, data, [], {"c": pi.Output(m.f[2], 1.0)}, inputs))
+    assert result.values.iloc[0].tolist() == pytest.approx([9, 5, 4])
+
+
 def test_a_bound_on_what_cannot_be_observed_changes_nothing():
     m, readings = plants.network_model(BYPASS), [0.4, *[np.nan] * 4, 0.6]
     m.f.setlb(0)  # The unmeasured branch starts at 1, which makes the other negative.

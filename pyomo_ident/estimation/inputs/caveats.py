@@ -23,8 +23,8 @@ def on_inputs(point: Point) -> Iterator[str]:
             f"{listing(f'{name!r} ({count} of {len(held)})' for name, count in counts if count)}. "
             "The standard errors are for it held there."
         )
-    felt = own.blocks.sums(1.0 * (state.lifted.slot_derivatives[:, own.columns] != 0))
-    idle = own.measured.any(axis=0) & (felt <= own.measured).all(axis=0)
+    felt = np.count_nonzero(state.lifted.slot_derivatives, axis=0)[own.columns]
+    idle = own.measured.any(axis=0) & (felt <= own.measured.sum(axis=0))
     if len(point.values) and (names := [repr(own.names[j]) for j in np.flatnonzero(idle)]):
         yield (
             f"No measurement depends on the input {listing(names)} but its own. If one should, "

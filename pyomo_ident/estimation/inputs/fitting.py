@@ -57,7 +57,8 @@ class InputStrategy:
                     failures.append(error)
                 if found and self._is_plausible(_best(found)):
                     break
-            for _ in range(_MOST_RESTARTS if found else 0):
+            has_strayed = near is not None or len(self._free)  # Else all began at their readings.
+            for _ in range(_MOST_RESTARTS if found and has_strayed else 0):
                 if (state := _restarted(_best(found).state)) is None:
                     break
                 with suppress(SolveError):

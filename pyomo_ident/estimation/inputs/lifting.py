@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pyomo.core import value
+from pyomo.core import ComponentUID, value
 
 from ident_solvers.block_least_squares import Blocks
 from pyomo_ident.problem.components import Address
@@ -128,7 +128,7 @@ def lifted(spec: Specification, inputs: LocalUnknowns) -> Specification:
         space,
         **arrays,  # type: ignore[arg-type]
         names=(*space.names, *inputs.names * inputs.blocks.count),
-        addresses=(*space.addresses, *spec.adjusted.values()),
+        addresses=(*space.addresses, *(_as_parameter(spec, a) for a in spec.adjusted.values())),
         slots=np.hstack([space.slots[experiments], inputs.positions]),
     )
     measurements = replace(cells, table=table, inputs=tuple(exact), how=how)
@@ -139,6 +139,13 @@ def lifted(spec: Specification, inputs: LocalUnknowns) -> Specification:
         inputs=tuple(exact.values()),
         adjusted={},
     )
+
+
+def _as_parameter(spec: Specification, address: Address) -> Address:
+    """Name the one member of a slice or a port, unless it stands for a constant over time."""
+    if address.varies_over(spec.model) is not None:
+        return address
+    return Address(ComponentUID(address.members(spec.model)[0]))
 
 
 def at_true_inputs(spec: Specification, state: Any) -> Specification:

@@ -132,15 +132,19 @@ class _Iterate:
     def weighted(self, derivatives: np.ndarray) -> np.ndarray:
         """Turn derivatives of the predictions into those of `residuals`."""
         objective = self.elimination.objective
-        return self._factors[:, None] * objective.weighted(self.state.best, derivatives)
+        weighted = objective.weighted(self.state.best, derivatives)
+        weighted *= self._factors[:, None]
+        return weighted
 
     @cached_property
     def jacobian(self) -> np.ndarray:
         own = self.elimination.unknowns
         matrix = self.weighted(self.state.slot_derivatives[:, own.columns])
-        effects = np.sqrt(own.blocks.sums(matrix**2)) * own.sizes
-        felt = own.measured | (effects > _NO_EFFECT * effects.max(axis=1, keepdims=True))
-        return matrix * (felt & own.movable)[own.blocks.of_row]
+        if not (own.measured & own.movable).all():
+            effects = np.sqrt(own.blocks.sums(matrix**2)) * own.sizes
+            felt = own.measured | (effects > _NO_EFFECT * effects.max(axis=1, keepdims=True))
+            matrix *= (felt & own.movable)[own.blocks.of_row]
+        return matrix
 
     @cached_property
     def errors(self) -> np.ndarray:
