@@ -1,4 +1,4 @@
-"""The command line: pyomo-ident run, check, example and report."""
+"""The command line: pyomo-ident run, check, add, example and report."""
 
 import argparse
 import os
@@ -64,8 +64,7 @@ def _run(options: argparse.Namespace) -> Exit:
     from pyomo_ident.reporting.writing import require_writable
 
     study = pi.load_study(options.study)
-    name = study.path.resolve().parent.name + f"-{study.path.stem}" * (study.path.stem != "study")
-    folder = options.out or Path("results", name)
+    folder = options.out or _usual_folder(study)
     require_writable(folder, create=False)
     with nullcontext() if options.scheduler is None else connect(options.scheduler) as executor:
         progress = False if options.quiet else None
@@ -90,6 +89,27 @@ def _run(options: argparse.Namespace) -> Exit:
     return code
 
 
+def _usual_folder(study: "pi.Study") -> Path:
+    name = study.path.resolve().parent.name + f"-{study.path.stem}" * (study.path.stem != "study")
+    return Path("results", name)
+
+
+def _add(options: argparse.Namespace) -> Exit:
+    from pyomo_ident.parallel import connect
+    from pyomo_ident.study.resuming import add_analyses
+
+    study = pi.load_study(options.study)
+    places = options.results or _usual_folder(study), options.out
+    how = {"seed": options.seed, "workers": options.workers}
+    how["progress"] = False if options.quiet else None
+    with nullcontext() if options.scheduler is None else connect(options.scheduler) as executor:
+        analyses, page = add_analyses(study, options.analysis, *places, executor=executor, **how)
+    if not options.quiet:
+        _say("\n\n".join(f"[{name}]\n\n{each.summary()}" for name, each in analyses.items()))
+        _say(f"\nReport: {page}")
+    return Exit.DONE
+
+
 def _outcome(result: "pi.StudyResult") -> Exit:
     complete = result.identification is None or result.identification.complete
     own = Exit.DONE if result.fit.converged and complete else Exit.UNSOLVED
@@ -97,7 +117,12 @@ def _outcome(result: "pi.StudyResult") -> Exit:
 
 
 def _check(options: argparse.Namespace) -> Exit:
-    _say(pi.check(pi.load_study(options.study).problem).summary())
+    from pyomo_ident.study.rehearsal import rehearse
+
+    study = pi.load_study(options.study)
+    found = pi.check(study.problem)
+    rehearse(study)
+    _say(found.summary())
     return Exit.DONE
 
 
@@ -116,6 +141,18 @@ def _report(options: argparse.Namespace) -> Exit:
 
     _say(f"Report: {rebuild_report(options.results, options.out)}")
     return Exit.DONE
+
+
+def _add_run_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--seed", type=int, help="for searches and resampling")
+    engine = command.add_mutually_exclusive_group()
+    engine.add_argument(
+        "--workers", type=int, metavar="N", help="processes on this machine; -1 for all cores"
+    )
+    engine.add_argument(
+        "--scheduler", metavar="ADDRESS", help="a Dask scheduler, as tcp://HOST:PORT"
+    )
+    command.add_argument("--quiet", action="store_true", help="print errors only")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -139,17 +176,25 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--out", type=Path, metavar="DIR", help="default: results/ and the study's name"
     )
-    run.add_argument("--seed", type=int, help="for searches and resampling")
-    engine = run.add_mutually_exclusive_group()
-    engine.add_argument(
-        "--workers", type=int, metavar="N", help="processes on this machine; -1 for all cores"
-    )
-    engine.add_argument(
-        "--scheduler", metavar="ADDRESS", help="a Dask scheduler, as tcp://HOST:PORT"
-    )
-    run.add_argument("--quiet", action="store_true", help="print errors only")
+    _add_run_options(run)
 
-    checking = add("check", _check, "read a study and simulate its model, without fitting")
+    more = add(
+        "add", _add, "run further analyses on a study's stored fit, and add them to its report"
+    )
+    more.add_argument("study", type=Path, help=study)
+    more.add_argument(
+        "analysis", nargs="+", help="such as profile; its table in the study gives its options"
+    )
+    more.add_argument(
+        "--results",
+        type=Path,
+        metavar="PATH",
+        help="results.json, or its folder; default: where run writes",
+    )
+    more.add_argument("--out", type=Path, metavar="DIR", help="default: the folder of the results")
+    _add_run_options(more)
+
+    checking = add("check", _check, "check a study's data, model and options, without fitting")
     checking.add_argument("study", type=Path, help=study)
 
     example = add("example", _example, "list the case studies, or copy one out")

@@ -57,7 +57,9 @@ def _read(fit: Fit, data: Any) -> Measurements:
         sigma = own.declared[own.outputs.index(name)]
         pooled = getattr(sigma, "pooled", False)  # The new data need no replicates of their own.
         outputs[name] = Output(name, noise["absolute"][name] if pooled else sigma)
-    cells = read_measurements(data, outputs, own.how, own.time, experiment, groups, own.noisy)
+    cells = read_measurements(
+        data, outputs, own.how, own.time, experiment, groups, own.noisy, own.table.model_units
+    )
     cells = replace(cells, steady_start=own.steady_start)
     if not len(cells.rows):
         raise DataError("The new data hold no measurement to compare with.")

@@ -168,10 +168,12 @@ def read_measurements(
     experiment: str | None,
     groups: Sequence[str] = (),
     noisy: Mapping[str, Any] | None = None,
+    units: Mapping[str, Any] | None = None,
 ) -> Measurements:
     """Load the data. Its cells are those that hold a measurement.
 
-    `how` names the inputs, and `noisy` holds the sigma of those that have one.
+    `how` names the inputs, and `noisy` holds the sigma of those that have one. `units` are the
+    model's, by column.
     """
     given = {
         name: each.sigma.sigma if isinstance(each.sigma, LogNoise) else each.sigma
@@ -181,7 +183,13 @@ def read_measurements(
     sigmas = [sigma for sigma in (*given.values(), *of_inputs) if isinstance(sigma, str)]
     numeric = [name for name in dict.fromkeys([*how, *outputs, *sigmas]) if name != time]
     table = load_table(
-        data, numeric=numeric, time=time, experiment=experiment, groups=groups, measured=[*outputs]
+        data,
+        numeric=numeric,
+        time=time,
+        experiment=experiment,
+        groups=groups,
+        measured=[*outputs],
+        units=units,
     )
     grid = table.frame[list(outputs)].to_numpy(dtype=float)
     rows, columns = np.nonzero(~np.isnan(grid))

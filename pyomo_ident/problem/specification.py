@@ -97,7 +97,12 @@ class Specification:
             column, groups = self.label_columns(data)
             numeric = [name for name in own.how if name != own.time]
             table = load_table(
-                data, numeric=numeric, time=own.time, experiment=column, groups=groups
+                data,
+                numeric=numeric,
+                time=own.time,
+                experiment=column,
+                groups=groups,
+                units=own.table.model_units,
             )
         measurements = every_cell(table, own.time, labels, own.how, groups)
         measurements = replace(measurements, steady_start=own.steady_start, logged=own.logged)

@@ -16,7 +16,7 @@ from pyomo_ident.estimation.presentation import ON_THE_COLUMNS, shown_estimates
 from pyomo_ident.reporting import fit_figures, meters, parameter_figures
 from pyomo_ident.reporting.encoding import decoded_parameters, decoded_table
 from pyomo_ident.reporting.experiments import inputs_and_events
-from pyomo_ident.reporting.tables import MOST_EXPERIMENTS, misfit_by_experiment
+from pyomo_ident.reporting.tables import MOST_EXPERIMENTS, labelled, misfit_by_experiment, with_unit
 from pyomo_ident.rounding import is_rounded
 
 _MOST_ROWS = 500
@@ -50,6 +50,8 @@ def page_of(record: Mapping[str, Any]) -> str:
     )
     source = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
     parameters = decoded_parameters(record["parameters"]).set_index("parameter")
+    if known := record.get("units", {}).get("parameters"):
+        parameters["unit"] = [known.get(name, "") for name in parameters.index]
     estimates, fixed = [], _table(parameters)
     if len(parameters):
         estimated = parameters["estimated"].astype(bool)
@@ -77,11 +79,13 @@ def _estimates(stored: pd.DataFrame) -> list[Block]:
     )
     shown = shown_estimates(stored.assign(status=status))
     shown.insert(0, "start", stored["start"].astype(float))
+    if "unit" in stored:
+        shown.insert(0, "unit", stored["unit"])
     return [_table(shown.reset_index()), *[_text(ON_THE_COLUMNS)] * ("total error" in shown)]
 
 
 def _fixed(stored: pd.DataFrame) -> Block:
-    table = stored[["value", "reason"]]
+    table = stored[[name for name in ("value", "unit", "reason") if name in stored]]
     if "fixed_error" in stored:
         errors = stored[["fixed_error", "fixed_error_source"]].itertuples(index=False)
         table.insert(1, "error", [f"{error or 0:.2g} ({source})" for error, source in errors])
@@ -90,7 +94,10 @@ def _fixed(stored: pd.DataFrame) -> Block:
 
 def _sections(record: Mapping[str, Any]) -> Iterator[tuple[str, list[Block]]]:
     tables = {name: decoded_table(stored) for name, stored in record["tables"].items()}
-    yield from _on_the_fit(tables, record["data"]["x"], _has_totals(record))
+    known = record.get("units", {}).get("columns", {})
+    for name in {"measurements", "curves", "inputs", "sensitivities"} & tables.keys():
+        tables[name] = labelled(tables[name], known)
+    yield from _on_the_fit(tables, with_unit(record["data"]["x"], known), _has_totals(record))
     if "ranking" in tables:
         yield from _on_the_parameters(tables)
     for name, analysis in record["analyses"].items():

@@ -36,7 +36,7 @@ def plot_fit(
     fit = fit_of(fit)
     measurements = tables.measurement_table(fit, total)
     curves = tables.curve_table(fit, measurements, _experiments(measurements, experiments), total)
-    return _drawn(figure, fit_figures.fits, measurements, curves, tables.abscissa(fit)[0])
+    return _drawn(figure, fit_figures.fits, *_labelled(fit, measurements, curves))
 
 
 def plot_inputs(
@@ -50,20 +50,19 @@ def plot_inputs(
     if not (len(inputs) or events["experiment"].isin(shown).any()):
         raise OptionError("No input varies in time, and there is no dose or event to plot.")
     samples = measurements[measurements["experiment"].isin(shown)]
-    return _drawn(figure, inputs_and_events, inputs, events, samples, tables.abscissa(fit)[0])
+    return _drawn(figure, inputs_and_events, *_labelled(fit, inputs, events, samples))
 
 
 def plot_residuals(fit: Fit | Identification, *, figure: Any = None) -> Any:
     """Plot (measured - predicted) / sigma, with the range from -2 to 2 shaded."""
     fit = fit_of(fit)
-    return _drawn(
-        figure, fit_figures.residuals, tables.measurement_table(fit), tables.abscissa(fit)[0]
-    )
+    return _drawn(figure, fit_figures.residuals, *_labelled(fit, tables.measurement_table(fit)))
 
 
 def plot_parity(fit: Fit | Identification, *, figure: Any = None) -> Any:
     """Plot measured against predicted values."""
-    return _drawn(figure, fit_figures.parity, tables.measurement_table(fit_of(fit)))
+    fit = fit_of(fit)
+    return _drawn(figure, fit_figures.parity, _labelled(fit, tables.measurement_table(fit))[0])
 
 
 def plot_sensitivities(
@@ -76,10 +75,8 @@ def plot_sensitivities(
     if parameters is not None:
         names = [space.names[position] for position in space.positions(parameters)]
     label = _experiments(tables.measurement_table(fit), experiment)[0]
-    x_label, x = tables.abscissa(fit)
-    return _drawn(
-        figure, fit_figures.sensitivities, tables.sensitivity_table(found, x, names, label), x_label
-    )
+    table = tables.sensitivity_table(found, tables.abscissa(fit)[1], names, label)
+    return _drawn(figure, fit_figures.sensitivities, *_labelled(fit, table))
 
 
 def plot_ranking(ranking: Ranking, *, figure: Any = None) -> Any:
@@ -120,6 +117,13 @@ def plot_profiles(profiles: Profiles, *, figure: Any = None) -> Any:
 def plot_region(region: Region, *, figure: Any = None) -> Any:
     """Plot a pair's likelihood region beside its linear ellipse."""
     return _drawn(figure, parameter_figures.region, tables.region_table(_required(region, Region)))
+
+
+def _labelled(fit: Fit, *drawn: Any) -> list[Any]:
+    """Return some tables and then the label of their x, all with the units that are known."""
+    known = tables.units(fit)["columns"]
+    x_label = tables.with_unit(tables.abscissa(fit)[0], known)
+    return [*(tables.labelled(table, known) for table in drawn), x_label]
 
 
 def _required(result: Any, kind: type[T]) -> T:

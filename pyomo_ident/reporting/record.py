@@ -83,6 +83,7 @@ def record_of(
                 "experiments": len(cells.experiments),
                 "x": tables.abscissa(fit)[0],
             },
+            "units": tables.units(fit),
             "options": options or {},
             "seed": seed,
             "versions": dict(_versions()),

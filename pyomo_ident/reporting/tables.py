@@ -1,5 +1,7 @@
 """The flat tables that plots are drawn from, and that results.json keeps."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -8,6 +10,8 @@ from pyomo_ident.identifiability.rankings import Ranking
 from pyomo_ident.identifiability.sensitivity import Sensitivity
 from pyomo_ident.problem.measurements import Measurements
 from pyomo_ident.problem.problem import specification
+from pyomo_ident.problem.tables.units import split_unit
+from pyomo_ident.problem.units import unit_of
 from pyomo_ident.procedures.identification import Identification
 from pyomo_ident.transcription.schedule import schedule_of
 from pyomo_ident.uncertainty import Profiles, Region, prediction_bands
@@ -29,6 +33,33 @@ def parameter_table(fit: Fit) -> pd.DataFrame:
         fixed_error=fixed["std_error"],
         fixed_error_source=fixed["source"],
     )
+
+
+def units(fit: Fit) -> dict[str, dict[str, str]]:
+    """Return those that are known, of the data's `columns` and of the `parameters`."""
+    spec = specification(fit.problem)
+    declared = (unit_of(address.find(spec.model)) for address in spec.parameters.addresses)
+    own = {
+        spec.parameters.names[position]: unit
+        for unit, positions in zip(declared, spec.parameters.slots.T, strict=True)
+        for position in positions
+    }
+    columns = {str(name): unit for name, unit in spec.measurements.table.units.items()}
+    return {
+        kind: {name: unit for name, unit in found.items() if unit not in ("", "-", "dimensionless")}
+        for kind, found in (("columns", columns), ("parameters", own))
+    }
+
+
+def with_unit(name: str, known: Mapping[str, str]) -> str:
+    """Return a name as a label."""
+    return f"{name} ({known[name]})" if name in known and not split_unit(name)[1] else name
+
+
+def labelled(table: pd.DataFrame, known: Mapping[str, str]) -> pd.DataFrame:
+    """Return a table whose outputs and inputs carry their units."""
+    kinds = [kind for kind in ("output", "input") if kind in table]
+    return table.assign(**{k: [with_unit(name, known) for name in table[k]] for k in kinds})
 
 
 def abscissa(fit: Fit) -> tuple[str, np.ndarray]:

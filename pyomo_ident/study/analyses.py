@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -102,6 +102,10 @@ class Request:
             found |= inspect.signature(identify).parameters
             del found["options"], found["procedure"]
         return found
+
+    def without(self, *keys: str) -> "Request":
+        entries = {key: each for key, each in self.section.entries.items() if key not in keys}
+        return replace(self, section=replace(self.section, entries=entries))
 
     def check(self, problem: Problem) -> None:
         """Refuse a parameter's name or a file that is not there, before anything runs."""

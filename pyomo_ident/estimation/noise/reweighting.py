@@ -36,6 +36,24 @@ def minimise_reweighted(
         return _settled(estimator, objective, start, free, near, effort)
 
 
+def weighted_point(
+    estimator: Estimator, objective: Objective, values: np.ndarray, free: np.ndarray
+) -> Point:
+    """Solve the model at given values, with the weights that the residuals there suggest."""
+    point = estimator.point(objective, free, estimator.solve(objective, values))
+    for _ in range(_MOST_PASSES):
+        try:
+            better = _reweighted(point)
+        except DataError:
+            break
+        if better is None:
+            break
+        point = estimator.point(better, free, estimator.solve(better, values, point.state))
+    if point.objective.unweighted.any():  # Only now is it known how fine the mesh has to be.
+        point = replace(point, state=estimator.solve(point.objective, values, point.state))
+    return point
+
+
 def _settled(
     estimator: Estimator,
     objective: Objective,

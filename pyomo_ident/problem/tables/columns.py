@@ -28,7 +28,11 @@ def locate(sheet: Sheet, request: Request) -> dict[str, int]:
         split_unit(heading)[1] or unit
         for heading, unit in zip(sheet.headings, sheet.units, strict=True)
     ]
-    return found | matched
+    found |= matched
+    for name, unit in (request.options.units or {}).items():
+        if name in found:
+            sheet.units[found[name]] = unit
+    return found
 
 
 def match_once(

@@ -58,6 +58,8 @@ class DataFile:
         When the model's time is 0: ``"first"`` for each experiment's earliest row, a clock time,
         an ISO date and time, or a mapping from experiment to either. ``"0:00"`` says that
         clock times are elapsed times.
+    units
+        Maps a name in the problem to its column's unit, in place of any that the heading states.
     variable, value
         In the long layout, the columns that hold each measurement's name and its value.
     """
@@ -77,6 +79,7 @@ class DataFile:
     date_format: str | None = None
     time_unit: str | None = None
     time_zero: Moment | Mapping[Any, Moment] | None = None
+    units: Mapping[str, str] | None = None
     variable: str | None = None
     value: str | None = None
 
@@ -176,6 +179,7 @@ _RULES: dict[str, tuple[_Check, str]] = {
         _either(_is(Moment), _mapping_to(_is(Moment))),
         '"first", a clock time, a date, or a mapping from experiment to one of these',
     ),
+    "units": (_mapping_to(_is(str)), 'a mapping from name to unit, such as {"A": "mmol/L"}'),
     "variable": (_is(str), "a column's name"),
     "value": (_is(str), "a column's name"),
 }

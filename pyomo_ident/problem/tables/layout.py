@@ -1,7 +1,7 @@
 """Where the table lies in a file: its headings, its units and its rows of data."""
 
 import re
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise, zip_longest
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from pyomo_ident.problem.tables.datafile import setting
 from pyomo_ident.problem.tables.headings import Request, heading_text, loosely, match_names
 from pyomo_ident.problem.tables.numbers import is_missing_word
 from pyomo_ident.problem.tables.sheet import Cells, Grid, Sheet, numbered
+from pyomo_ident.problem.tables.units import seconds_in
 
 SEARCHED_ROWS = 200
 
@@ -48,7 +49,9 @@ def sheet_of_grid(grid: Grid, request: Request) -> Sheet:
     """Cut the table out of a grid, and note every row that is left out."""
     if not grid.rows:
         raise DataError(f"{grid.source} is empty. Save the measurements in it.")
-    header, _ = find_header(grid.rows, request)
+    header, score = find_header(grid.rows, request)
+    if not score and request.options.header is None and request.names:
+        _require_headings_in_reach(grid, request)
     if header and header not in grid.rows:
         raise DataError(f"{grid.source}, {grid.row_word} {header} is empty. Correct header.")
     body = {number: row for number, row in grid.rows.items() if number > header}
@@ -81,6 +84,28 @@ def sheet_of_grid(grid: Grid, request: Request) -> Sheet:
         grid.notes,
         is_file=True,
     )
+
+
+def _require_headings_in_reach(grid: Grid, request: Request) -> None:
+    """Say where the headings are, if that is beyond the rows that were searched."""
+    later = islice(grid.rows.items(), SEARCHED_ROWS, 50 * SEARCHED_ROWS)
+    names = {loosely(str(name)) for name in request.names}
+    for number, row in later:
+        words = re.split(
+            r"[,;\t|()\[\] ]+", " ".join(cell for cell in row if isinstance(cell, str))
+        )
+        if 2 * len(names & set(map(loosely, words))) > len(names):
+            raise DataError(
+                f"{grid.source}: no headings were found in the first {SEARCHED_ROWS} rows. If they "
+                f"are in {grid.row_word} {number}, {setting(f'header={number}')}."
+            )
+    if len(grid.rows) > SEARCHED_ROWS and not any(
+        map(_is_datum, chain(*islice(grid.rows.values(), SEARCHED_ROWS)))
+    ):
+        raise DataError(
+            f"{grid.source}: no headings were found in the first {SEARCHED_ROWS} rows. To say "
+            f"where they are, {setting('header=N')}."
+        )
 
 
 def _blank_rows(grid: Grid, header: int) -> list[int]:
@@ -131,10 +156,10 @@ def _drop_remarks(grid: Grid, body: Rows, width: int) -> None:
 
 
 def _take_units(grid: Grid, body: Rows, headings: list[str], request: Request) -> list[str]:
-    """Remove rows of words directly under the headings, and return the units in the first."""
+    """Remove rows of words directly under the headings, and return each column's unit."""
     options = request.options
     labels = match_names([request.experiment or ""], headings).get(request.experiment or "", [])
-    units: list[str] = []
+    rows: list[list[str]] = []
     for number, row in list(islice(body.items(), 3)):
         cells = [cell for at, cell in enumerate(row) if cell is not None and at not in labels]
         words = [cell for cell in cells if not is_missing_word(cell, options.missing)]
@@ -143,8 +168,22 @@ def _take_units(grid: Grid, body: Rows, headings: list[str], request: Request) -
             break
         texts = [heading_text(cell) for cell in row]
         _drop(grid, body, f"units: {', '.join(filter(None, texts)):.80}", [number])
-        units = units or [re.sub(r"^[(\[](.*)[)\]]$", r"\1", text) for text in texts]
-    return units
+        rows.append(texts)
+    return [_unit_among(texts, grid) for texts in zip_longest(*rows, fillvalue="")]
+
+
+def _unit_among(texts: tuple[str, ...], grid: Grid) -> str:
+    """Choose what looks most like a unit among the words under a heading, such as Mean and (h)."""
+    bare = {re.sub(r"^[(\[](.*)[)\]]$", r"\1", text): text for text in texts if text}
+    # In a row of statistics, Min is the least value.
+    times = {seconds_in(unit): unit for unit in bare if seconds_in(unit) and bare[unit] != "Min"}
+    if len(times) > 1:
+        raise DataError(
+            f"{grid.source} gives one column two units, {' and '.join(times.values())}. Remove the "
+            f"wrong one, or {setting('skip')} to its row."
+        )
+    merits = {u: (u in times.values(), u != text, not u.isalpha()) for u, text in bare.items()}
+    return max(merits, key=merits.__getitem__, default="")
 
 
 def _drop_repeats(grid: Grid, body: Rows, header: int, request: Request) -> None:
@@ -177,6 +216,15 @@ def _check_widths(grid: Grid, body: Rows, width: int) -> None:
     if grid.delimiter is None:
         return
     uneven = {number: row for number, row in body.items() if len(row) != width}
+    if len(body) > 1 and all(any(row[width:]) for row in body.values()):
+        cause = "Are there decimal commas? Use semicolons between cells, or give" * (
+            grid.delimiter == ","
+        )
+        raise DataError(
+            f"{grid.source}: every row has more cells than the {width} headings, such as the "
+            f"{len(next(iter(body.values())))} in line {next(iter(body))}. {cause or 'Give'} every "
+            "column a heading."
+        )
     for number, row in uneven.items():
         if any(row[width:]) or grid.delimiter == " ":
             cause = {

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pyomo_ident.errors import DataError, OptionError, listing, suggestion
 from pyomo_ident.problem.tables.clean import Part, clean_sheet
+from pyomo_ident.problem.tables.conversion import ModelUnit, in_model_units
 from pyomo_ident.problem.tables.datafile import DataFile, Source, setting
 from pyomo_ident.problem.tables.headings import Request, cell_text, loosely
 from pyomo_ident.problem.tables.limits import check_size
@@ -32,6 +33,7 @@ def load_table(
     optional: Sequence[str] = (),
     groups: Sequence[str] = (),
     measured: Sequence[str] = (),
+    units: Mapping[str, ModelUnit] | None = None,
 ) -> Table:
     """Read the named columns from a DataFrame or from files.
 
@@ -47,14 +49,21 @@ def load_table(
         Further columns of labels. One that has another role too is read for that.
     measured
         The numeric columns in which a cell may be censored.
+    units
+        What to convert columns to, if they state their own.
     """
     options = data if isinstance(data, DataFile) else DataFile(data)
+    units = dict(units or {})
+    if time in units and options.time_unit is None and seconds_in(units[time].name):
+        options = replace(options, time_unit=units[time].name)  # Clock times are converted too.
+    elif time in units and options.time_unit is not None:
+        del units[time]
     labels = tuple(name for name in groups if name not in (*numeric, *optional, time, experiment))
     request = Request(
         tuple(numeric), time, experiment, tuple(optional), options, labels, tuple(measured)
     )
     table = _already_clean(data, request) if isinstance(data, pd.DataFrame) else None
-    table = table or _cleaned(request)
+    table = in_model_units(table or _cleaned(request), units)
     own = options.path.columns if isinstance(options.path, pd.DataFrame) else ()
     return replace(table, order=(*own, table.experiment, *labels, time), groups=labels)
 
@@ -104,7 +113,11 @@ def _check_option_names(request: Request) -> None:
     if request.time is not None and request.time == request.experiment:
         raise OptionError(f"{request.time!r} cannot be both the time and the experiment.")
     fillable = [*request.names, options.variable or "variable"]
-    for option, known in (("columns", request.names), ("fill_down", fillable)):
+    for option, known in (
+        ("columns", request.names),
+        ("units", request.names),
+        ("fill_down", fillable),
+    ):
         for name in getattr(options, option) or ():
             if name not in known:
                 raise OptionError(
@@ -134,8 +147,11 @@ def _joined(parts: list[Part], file_labels: list[object], request: Request) -> T
             experiment = "experiment" if experiment is None else f"{experiment}_"
         labels, notes = _experiment_labels(parts, file_labels, request)
         columns.setdefault(experiment, labels)
+    for name in request.groups:
+        notes += _label_notes(pd.unique(columns[name]), "a group")
     frame = pd.DataFrame(columns, index=pd.RangeIndex(sum(sizes)))
     rows = parts[0].rows.append([part.rows for part in parts[1:]]) if parts[1:] else parts[0].rows
+    stated = (each for each in (request.options.units or {}).items() if each[0] != request.time)
     censored = {
         name: np.concatenate([p.censored.get(name, np.zeros(len(p.rows), bool)) for p in parts])
         for name in names
@@ -150,6 +166,7 @@ def _joined(parts: list[Part], file_labels: list[object], request: Request) -> T
         np.repeat(np.arange(len(parts)), sizes),
         rows,
         censored=censored,
+        units={n: u for part in parts for n, u in part.units.items() if u} | dict(stated),
     )
 
 
@@ -194,16 +211,18 @@ def _as_typed(labels: Cells) -> Cells:
     return np.array([int(text) for text in texts] if whole else texts, object)
 
 
-def _label_notes(distinct: Any) -> list[str]:
+def _label_notes(distinct: Any, one: str = "an experiment") -> list[str]:
     """Point out labels that are likely to be slips."""
     alike = defaultdict(list)
     for label in distinct:
         if isinstance(label, str):
-            alike[loosely(label)].append(label)
+            # A mark between digits parts them, as in 1.5 and 15, and a sign has a meaning.
+            bare = re.sub(r"(?<=\d)[^\w+-](?=\d)", "|", loosely(label))
+            alike[re.sub(r"(?<=.)-(?=.)|[^\w|+-]", "", bare) or label].append(label)
     return [
-        f"The labels {listing(map(repr, labels))} count as different experiments."
+        f"The labels {listing(map(repr, labels))} count as different {one.split()[1]}s."
         if len(labels) > 1
-        else f"The label {labels[0]!r} counts as an experiment of its own."
+        else f"The label {labels[0]!r} counts as {one} of its own."
         for labels in alike.values()
         if len(labels) > 1 or is_missing_word(labels[0])
     ]

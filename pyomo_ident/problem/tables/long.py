@@ -10,6 +10,7 @@ from pyomo_ident.errors import listing
 from pyomo_ident.problem.tables.columns import match_once
 from pyomo_ident.problem.tables.headings import heading_text
 from pyomo_ident.problem.tables.sheet import Cells, Column
+from pyomo_ident.problem.tables.units import split_unit
 
 
 def split_variables(variable: Column, value: Column, names: Sequence[str]) -> dict[str, Column]:
@@ -31,6 +32,7 @@ def split_variables(variable: Column, value: Column, names: Sequence[str]) -> di
             value.position,
             np.where(texts == distinct[at], value.cells.astype(object), np.array(None)),
             rows=texts == distinct[at],
+            own_unit=split_unit(distinct[at])[1] if distinct[at] != name else "",
         )
         for name, at in found.items()
     }

@@ -37,7 +37,7 @@ class Sheet:
     row_word: str
     rows: pd.Index
     headings: Sequence[str]
-    units: Sequence[str]
+    units: list[str]
     read_column: Callable[[int], Cells]
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
@@ -59,6 +59,7 @@ class Column:
     position: int
     cells: Cells
     rows: NDArray[np.bool_] | None = None  # in the long layout, the rows of this variable
+    own_unit: str = ""  # and the unit that follows its name
     censored: list[int] = field(default_factory=list)  # the rows that were read as a limit
 
     @property
@@ -67,7 +68,7 @@ class Column:
 
     @property
     def unit(self) -> str:
-        return self.sheet.units[self.position]
+        return self.own_unit or self.sheet.units[self.position]
 
     def place(self, row: int) -> str:
         return f"{self.sheet.source}, {self.sheet.lines([row])}, column {self.heading!r}"

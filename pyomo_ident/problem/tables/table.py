@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,8 @@ class Table:
         The other columns of labels, which are text.
     censored
         For the columns that have any, the cells whose number is a limit that the value lies below.
+    units, model_units
+        The unit that each column is in, where it is known, and those that the model asks for.
     """
 
     frame: pd.DataFrame
@@ -43,6 +46,8 @@ class Table:
     order: tuple[object, ...] = ()
     groups: tuple[str, ...] = ()
     censored: Mapping[str, NDArray[np.bool_]] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    model_units: Mapping[str, Any] = field(default_factory=dict)
 
     def place(self, row: int) -> str:
         """Say where a row of `frame` came from, as in "data.csv, line 7"."""
