@@ -25,8 +25,7 @@ def known_noise(column: str, sigma: Any) -> Any:
     Data cannot tell the noise of an input from that of the outputs, unless one of them is known.
     """
     if isinstance(sigma, LinearNoise) and (sigma.relative or sigma.absolute):
-        known = {"relative": sigma.relative or 0.0, "absolute": sigma.absolute or 0.0}
-        return replace(sigma, **known, shared=False)
+        return LinearNoise(sigma.relative or 0.0, sigma.absolute or 0.0, of=sigma.of)
     if isinstance(sigma, NoiseModel) and getattr(sigma, "sigma", None) is None:
         raise OptionError(
             f"The noise of the input {column!r} cannot be estimated, since the data cannot tell it "

@@ -153,7 +153,7 @@ def parameter_space(
     entries: list[_Entry] = []
     groups: dict[int, Group] = {}
     addresses: dict[str, Address] = {}
-    slots = []
+    slots: list[np.ndarray] = []
     for parameter in as_parameters(declared):
         address = Address.of(parameter.component, model, "a parameter")
         require_settable(address, model, "a parameter")

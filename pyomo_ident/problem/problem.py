@@ -73,8 +73,8 @@ class Problem:
         self,
         model: Any,
         data: Any,
-        parameters: Any,
-        outputs: Mapping[str, Any],
+        parameters: Any = None,
+        outputs: Mapping[str, Any] | None = None,
         inputs: Mapping[str, Any] | None = None,
         time: str | None = None,
         experiment: str | None = None,
@@ -86,7 +86,8 @@ class Problem:
         mesh: Mesh | None = None,
         solver_options: Mapping[str, str | int | float] | None = None,
     ) -> None:
-        inputs = {} if inputs is None else inputs
+        inputs, outputs = ({} if each is None else each for each in (inputs, outputs))
+        parameters = () if parameters is None else parameters
         _check_arguments(model, outputs, inputs, mesh)
         _check_initial(initial, time)
         _require_column_names([*outputs, *inputs, time, experiment])

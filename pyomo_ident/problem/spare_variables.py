@@ -14,6 +14,7 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core import Block, ComponentUID, Constraint
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.expr.visitor import identify_variables
+from pyomo.dae import DerivativeVar
 from scipy import linalg
 
 from pyomo_ident.errors import ModelError, listing
@@ -27,6 +28,8 @@ def spare_variables(
     model: Block, outputs: Mapping[str, Address], given: Mapping[str, Address]
 ) -> dict[str, Address]:
     """Return variables that make the model square if they are fixed, each by its column or name."""
+    if any(True for _ in model.component_objects(DerivativeVar)):
+        return {}  # Until it is discretised, such a model lacks equations that it will have.
     known = ComponentSet(member for each in given.values() for member in each.members(model))
     measured = ComponentMap((each.members(model)[0], name) for name, each in outputs.items())
     constraints = model.component_data_objects(Constraint, active=True)

@@ -55,6 +55,8 @@ class Predictions:
     gradients: np.ndarray
     measured: np.ndarray
     accuracy: np.ndarray
+    noisy: tuple[str, ...] = ()
+    """The inputs that were noisy in the fit, and are exact here."""
 
     @classmethod
     def of(
@@ -81,7 +83,9 @@ class Predictions:
                     places = cells.rows[same] * len(spec.outputs) + column
                     gradients[places], measured[places] = state.derivatives[same], True
         accuracy = np.where(measured | (not fit._estimator.route.meshed), _EXACT, _ON_ANOTHER_MESH)
-        return cls(spec, predicted, _cleaned(fit, spec, gradients), measured, accuracy)
+        return cls(
+            spec, predicted, _cleaned(fit, spec, gradients), measured, accuracy, tuple(own.adjusted)
+        )
 
     @classmethod
     def measured_by(cls, fit: Fit) -> "Predictions":
@@ -96,6 +100,8 @@ class Predictions:
         route, state = transcribe(self.spec), self.state
         error = mesh_error(route, state, output_sizes(self.spec.measurements, state))
         notes = [*route.notes, *state.notes, *on_mesh(error, _ON_ANOTHER_MESH, "an output's size")]
+        if self.noisy:
+            notes.append(f"At these conditions, {listing(self.noisy)} is taken as exact.")
         if broken := state.broken_limits(route.meshed):
             notes.append(f"The solution at these conditions breaks {listing(broken)}.")
         return notes

@@ -208,6 +208,14 @@ def test_the_bootstrap_draws_the_inputs_again(fit, method):
     assert spread.tolist() == pytest.approx((scale * fit.std_errors).tolist(), rel=0.3)
 
 
+def test_a_band_is_at_exact_inputs_and_says_so(fit):
+    bands, (a, b) = pi.prediction_bands(fit, pd.DataFrame({"x": [1.0]})), fit.values
+    gradient = np.exp(-b) * np.array([1, -a])
+    reach = 1.959964 * np.sqrt(gradient @ fit.covariance.to_numpy() @ gradient)
+    assert bands.table["upper"].item() == pytest.approx(a * np.exp(-b) + reach)
+    assert "x is taken as exact" in " ".join(bands.warnings)
+
+
 def test_new_data_are_judged_with_their_inputs_noise(fit):
     new = decay_data(5, rows=40)
     result = pi.validate(fit, new)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.linalg import null_space
 from scipy.optimize import least_squares
 
@@ -208,8 +209,21 @@ def test_an_input_that_is_a_slice_of_one_member():
     m.feed = pyo.Reference({0: m.f[0]})
     inputs = {"a": pi.Input(m.feed, sigma=1.0), "b": pi.Input(m.f[1], sigma=1.0)}
     data = pd.DataFrame({"a": [10.0], "b": 4.0, "c": 3.0})
-    result = pi.reconcile(pi.Problem(m, data, [], {"c": pi.Output(m.f[2], 1.0)}, inputs))
+    result = pi.reconcile(pi.Problem(m, data, outputs={"c": pi.Output(m.f[2], 1.0)}, inputs=inputs))
     assert result.values.iloc[0].tolist() == pytest.approx([9, 5, 4])
+
+
+def test_a_tube_whose_length_is_not_discretised():
+    m = pyo.ConcreteModel()
+    m.z = ContinuousSet(bounds=(0, 1))
+    m.c = pyo.Var(m.z, initialize=1.0)
+    m.dc = DerivativeVar(m.c)
+    m.rate = pyo.Constraint(m.z, rule=lambda m, z: m.dc[z] == -np.log(2) * m.c[z])
+    data = pd.DataFrame({"feed": [2.0, 4.0], "exit": [1.5, 2.0]})
+    outputs, inputs = {"exit": pi.Output(m.c[1], 0.1)}, {"feed": pi.Input(m.c[0], sigma=0.1)}
+    result = pi.reconcile(pi.Problem(m, data, [], outputs, inputs))
+    assert result.values.feed.tolist() == pytest.approx([2.2, 4.0], rel=1e-5)
+    assert result.degrees_of_freedom == 2
 
 
 def test_a_bound_on_what_cannot_be_observed_changes_nothing():

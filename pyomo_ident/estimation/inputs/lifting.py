@@ -118,8 +118,8 @@ def lifted(spec: Specification, inputs: LocalUnknowns) -> Specification:
     if cells.time is None and not spec.models:
         table = replace(table, frame=table.frame.assign(**{_ROW: of_row}), experiment=_ROW)
     how = {name: each for name, each in cells.how.items() if name not in inputs.names}
-    added = {"start": inputs.start, "lower": inputs.lower, "upper": inputs.upper, "log": False}
-    added |= dict.fromkeys(("prior_mean", "prior_sd", "uncertainty"), np.nan)
+    added: dict[str, Any] = dict.fromkeys(("prior_mean", "prior_sd", "uncertainty"), np.nan)
+    added |= {"start": inputs.start, "lower": inputs.lower, "upper": inputs.upper, "log": False}
     arrays = {
         field: np.append(getattr(space, field), np.broadcast_to(each, inputs.start.shape))
         for field, each in added.items()
