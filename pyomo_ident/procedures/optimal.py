@@ -15,9 +15,10 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_ident.procedures.estimability import imprecise
-from pyomo_ident.procedures.proposal import Proposer, missing_from, rejected_starts
+from pyomo_ident.procedures.proposal import Proposer, impartial_view, missing_from, rejected_starts
 from pyomo_ident.procedures.search import Search, joined
 from pyomo_ident.procedures.settings import Subset
+from pyomo_ident.procedures.size_rules import SizeRule
 from pyomo_ident.procedures.trial import Trial
 
 _ROUNDS = 12  # Selection and estimation can chase each other through many near-equal subsets.
@@ -43,6 +44,9 @@ class _Rounds:
         is_anchored = search.rule.fits(0, search.anchor.total)
         self.guide = search.anchor if is_anchored else search.reference
         self.rejected = rejected_starts(search, self.guide)
+        self._impartial = None
+        if is_anchored and self.settings.size is None:
+            self._impartial = impartial_view(search, tuple(self.rejected))
         self.sound: dict[Trial, int] = {}
         """Each trial that can be estimated, and the size that was called for after it."""
 
@@ -68,8 +72,16 @@ class _Rounds:
             while self.sound and self._is_bettered(step):
                 pass
 
+    @property
+    def _rule(self) -> SizeRule:
+        """What judges a misfit. A fit need not do better than stated uncertainties allow."""
+        search = self.search
+        if self._impartial and not np.isnan(search.space.uncertainty).any():
+            return replace(search.rule, least=search.anchor.total)
+        return search.rule
+
     def _fits(self, trial: Trial) -> bool:
-        return self.search.rule.fits(len(trial.subset), trial.total)
+        return self._rule.fits(len(trial.subset), trial.total)
 
     def _has_fit(self) -> bool:
         return any(map(self._fits, self.sound))
@@ -90,7 +102,7 @@ class _Rounds:
             if trial.fault is None:
                 visited.add(subset)
                 base, view = trial, search.view(trial)
-                missing = () if size else missing_from(search, view, subset, spoilers)
+                missing = () if size else missing_from(search, self._rule, view, subset, spoilers)
                 proposer = Proposer(search, view, (*needed, *missing), aside - set(missing))
                 self._keep(trial, proposer)
             elif not (size or self._fits(trial)) and count < len(proposer.order):
@@ -104,10 +116,7 @@ class _Rounds:
                 return
 
     def _size(self, proposer: Proposer) -> int:
-        """Take the default size at the anchor, as a subset's own estimates flatter themselves."""
-        if self.guide is self.search.anchor and self.settings.size is None:
-            proposer = replace(proposer, view=self.search.view(self.guide))
-        return proposer.size
+        return replace(proposer, view=self._impartial).size if self._impartial else proposer.size
 
     def _keep(self, trial: Trial, proposer: Proposer) -> None:
         """Record a sound trial, and whether selection at its own estimates returns it."""

@@ -16,7 +16,7 @@ import pandas as pd
 
 from ident_solvers import deadline
 from pyomo_ident.collinearity import columns
-from pyomo_ident.errors import OptionError
+from pyomo_ident.errors import OptionError, SolveError
 from pyomo_ident.estimation.start_errors import magnitudes, start_deviations
 from pyomo_ident.estimation.total_error import NOTICEABLE
 from pyomo_ident.identifiability.selection.exact import select
@@ -25,11 +25,13 @@ from pyomo_ident.procedures.estimability import linear_fault
 from pyomo_ident.procedures.linearisation import Linearisation
 from pyomo_ident.procedures.search import Search, joined
 from pyomo_ident.procedures.settings import Subset
+from pyomo_ident.procedures.size_rules import SizeRule
 from pyomo_ident.procedures.trial import Trial
 
 REJECTION = 9.0
 """The rise of the objective, in variances, at which the data reject a start: 3 standard errors."""
 
+_BEYOND_DOUBT = 3.0  # Noise hardly brings a parameter that is known this much better to the margin.
 _PROOF_SECONDS, _SECONDS_WITHOUT_PROOF = 20.0, 2.0
 _UNPROVEN = (
     "An exact selection ran out of time before its proof, so a faster or slower machine may choose "
@@ -84,7 +86,7 @@ class Proposer:
         settings, rule = self.search.settings, self.search.rule
         if isinstance(settings.size, int):
             return min(settings.size, len(self.order))
-        chosen = self._estimable(self._informative() if settings.size is None else self.order)
+        chosen = self._estimable(self.informative() if settings.size is None else self.order)
         sizes = range(len(chosen), max(len(self.forced), 1) - 1, -1)
         if settings.size is None:
             widest = NOTICEABLE * self._total_errors(chosen)
@@ -94,12 +96,12 @@ class Proposer:
             return len(chosen)
         return min(sizes[::-1], key=lambda k: rule(k, self.view.forecast(chosen[:k]).total))
 
-    def _informative(self) -> list[int]:
-        """Return the parameters that the data determine better than their starts are known."""
+    def informative(self, times: float = 1.0) -> list[int]:
+        """Return those forced, and those that the data know this much better than the starts."""
         gains = np.abs(np.diag(columns.triangular(self._scaled[:, self.order])))
         count = len(self.forced)
         # A prior alone gives exactly 1.
-        return self.order[: count + int((gains[count:] > 1 + 1e-6).sum())]
+        return self.order[: count + int((gains[count:] > times + 1e-6).sum())]
 
     def _estimable(self, candidates: list[int]) -> list[int]:
         """Drop whatever the sensitivities say would spoil the estimation."""
@@ -153,6 +155,21 @@ class Proposer:
         return (), False
 
 
+def impartial_view(search: Search, needed: Subset) -> Linearisation:
+    """Return the linearisation at the anchor, but with all doubtful parameters at their starts.
+
+    A parameter's effect depends on its value. Judged at its own estimate, a doubtful one would be
+    chosen just when the noise has exaggerated it, and its interval would miss the truth.
+    """
+    view = search.view(search.anchor)
+    values = view.forecast(Proposer(search, view, needed).informative(_BEYOND_DOUBT)).values
+    with suppress(SolveError):
+        moved = search.linearised(search.estimator.linearise(search.objective, values, view.state))
+        if np.isfinite(moved.residuals).all() and moved.matrix.any():
+            return moved
+    return view
+
+
 def rejected_starts(search: Search, full: Trial) -> list[int]:
     """Return the parameters that no others can make up for if they go back to their starts.
 
@@ -170,17 +187,17 @@ def rejected_starts(search: Search, full: Trial) -> list[int]:
 
 
 def missing_from(
-    search: Search, view: Linearisation, subset: Subset, aside: Collection[int]
+    search: Search, rule: SizeRule, view: Linearisation, subset: Subset, aside: Collection[int]
 ) -> list[int]:
     """Return the fixed parameters whose starts the residuals at a subset's estimates reject.
 
     This is the score test. The parameter that promises most is taken, again and again, while its
     own gain rejects its start or the misfit that is left is more than noise explains.
     """
-    rule, barred = search.rule, {*search.settings.exclude, *aside}
+    barred = {*search.settings.exclude, *aside}
     chosen, total = list(subset), float(view.residuals @ view.residuals)
     # A forecast cannot beat the reference fit, unless a real fit has shown that one to be stuck.
-    is_stuck = search.reference.total > rule.least + rule.unit
+    is_stuck = search.reference.total > search.rule.least + rule.unit
     floor = 0.0 if is_stuck else rule.least
     while len(chosen) < len(search.reference.subset) and (
         candidates := view.ranked("orthogonal", chosen, barred)
