@@ -171,6 +171,17 @@ def _pools(v: Any, _: Callable) -> Any:
     return [flows[n] - flows[n + 1] - getattr(v, f"leak{n}") * x[n] for n in range(4)]
 
 
+def _isotherm(v: Any, exp: Callable) -> Any:
+    pressure = v.P * exp(v.heat * (300 / v.T - 1))
+    strong, weak = v.b1 * pressure, v.b2 * pressure
+    return {"loading": v.q1 * strong / (1 + strong) + v.q2 * weak / (1 + weak) + v.henry * v.P}
+
+
+def _jacketed_vessel(v: Any, _: Callable) -> Any:
+    exchange = v.U * v.area * (v.wall - v.liquid)
+    return [(v.share * v.power - exchange - v.loss * v.wall) / v.Cw, exchange / v.Cl]
+
+
 def _numbered(stem: str, values: Sequence[float]) -> dict[str, float]:
     return {f"{stem}{n}": value for n, value in enumerate(values)}
 
@@ -292,3 +303,25 @@ MODELS = {
         np.linspace(0.5, 10, 15),
     ),
 }
+
+# These two took no part in designing the procedure.
+MODELS["isotherm"] = Model(
+    "steady",
+    {"q1": 2.0, "b1": 5.0, "q2": 3.0, "b2": 0.4, "heat": 8.0, "henry": 0.03},
+    _isotherm,
+    {"loading": 0.04},
+    {"P": (0.05, 6), "T": (285, 325)},
+    20,
+    ["q1", "q2", "heat", "henry"],
+)
+MODELS["jacketed vessel"] = Model(
+    "dynamic, tied",
+    {"U": 0.8, "area": 1.5, "Cw": 2.0, "Cl": 8.0, "loss": 0.15, "share": 0.9},
+    _jacketed_vessel,
+    {"wall": 0.4, "liquid": 0.4},
+    {"power": (5, 15)},
+    2,
+    ["U", "loss", "share"],
+    {"wall": 0.0, "liquid": 0.0},
+    np.linspace(2, 30, 8),
+)
