@@ -109,7 +109,7 @@ class StencilRoute:
             )
         else:
             sizes, strictness = near.mesh.accuracy.sizes, near.mesh.strictness
-            shares = np.minimum(shares, near.mesh.accuracy.shares)
+            shares /= strictness[:, None]
         if isinstance(near, SweptState):
             sizes = np.where(near.solution.reached > 0, near.solution.reached, sizes)
         estimates = (
