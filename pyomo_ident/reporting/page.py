@@ -16,6 +16,7 @@ from pyomo_ident.estimation.presentation import ON_THE_COLUMNS, shown_estimates
 from pyomo_ident.reporting import fit_figures, meters, parameter_figures
 from pyomo_ident.reporting.encoding import decoded_parameters, decoded_table
 from pyomo_ident.reporting.experiments import inputs_and_events
+from pyomo_ident.reporting.margins import set_margins
 from pyomo_ident.reporting.tables import MOST_EXPERIMENTS, labelled, misfit_by_experiment, with_unit
 from pyomo_ident.rounding import is_rounded
 
@@ -249,5 +250,6 @@ def _image(draw: Callable[..., None], *tables: Any) -> Block:
     with style.context(["default", settings]), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of missing glyphs, and of axes with nothing to scale.
         draw(figure := Figure(), *tables)
+        set_margins(figure)
         figure.savefig(buffer, format="svg", dpi=130, metadata={"Date": None, "Creator": None})
     return Block("image", base64.b64encode(buffer.getvalue()).decode())

@@ -77,14 +77,25 @@ class Schedule:
 
 
 def schedule_of(
-    measurements: Measurements, start: float, timed: Sequence[int], breaks: Sequence[float] = ()
+    measurements: Measurements,
+    start: float,
+    timed: Sequence[int],
+    breaks: Sequence[float] = (),
+    reach: float = -np.inf,
 ) -> Schedule:
-    """Lay out the experiments. `timed` are the inputs that may vary; `breaks` are further stops."""
+    """Lay out the experiments. `timed` are the inputs that may vary; `breaks` are further stops.
+
+    Every experiment also has a stop at `reach`, even if its samples end sooner.
+    """
     wanted = np.zeros(len(measurements.times), dtype=bool)
     wanted[measurements.rows] = True
     stop_of_row, parts, count = np.zeros(len(wanted), dtype=int), [], 0
     for rows in _rows_by_experiment(measurements):
-        parts.append(_Experiment(measurements, rows, start).schedule(wanted[rows], timed, breaks))
+        parts.append(
+            _Experiment(measurements, rows, start).schedule(
+                wanted[rows], timed, breaks, max(reach, start)
+            )
+        )
         stop_of_row[rows] = count + parts[-1].stop_of_cell
         count += len(parts[-1].times)
     coefficients = np.concatenate([part.input_coefficients for part in parts])
@@ -126,17 +137,17 @@ class _Experiment:
         self._notes: list[str] = []
 
     def schedule(
-        self, wanted: np.ndarray, timed: Sequence[int], breaks: Sequence[float]
+        self, wanted: np.ndarray, timed: Sequence[int], breaks: Sequence[float], reach: float
     ) -> Schedule:
         """Return its schedule, with the stop of each row in the place of each cell's."""
         cells, start = self._cells, self._start
-        snapped = _snapped(np.append(self._times, breaks), start)
+        snapped = _snapped(np.concatenate([self._times, breaks, [reach]]), start)
         times, changes = np.split(snapped, [len(self._times)])
         self._times, finite = times, np.isfinite(times)
         dosed = self._dosed_rows()
         self._require_in_time(wanted, dosed.any(axis=1))
         settles = bool((times[wanted] == np.inf).any())
-        end = (snapped[np.isfinite(snapped)] if settles else times[wanted]).max(initial=start)
+        end = (snapped[np.isfinite(snapped)] if settles else times[wanted]).max(initial=changes[-1])
         courses = [self._course(number, number in timed) for number in range(len(cells.inputs))]
         merged = [merged_course(c) if n in cells.varying else c for n, (c, _) in enumerate(courses)]
         stops = np.concatenate(

@@ -9,6 +9,7 @@ from pyomo.core import Constraint, ConstraintList
 from pyomo_ident.errors import ModelError, listing
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.axis import is_discretised
+from pyomo_ident.transcription.cycles import cyclic_route
 from pyomo_ident.transcription.general.dynamic_route import dynamic_route
 from pyomo_ident.transcription.general.event_route import EventRoute
 from pyomo_ident.transcription.general.grids import survey
@@ -124,12 +125,16 @@ def _dynamic(spec: Specification) -> Route:
         if space:
             return LinesRoute(spec, space)
         tracer = Tracer(spec)
-        stencil = build_stencil(spec, tracer, max(last, tracer.start))
+        is_plain = not (spec.doses or spec.measurements.steady_start or np.isinf(times).any())
+        cyclic = spec.mesh.route == "auto" and is_plain and not discretised
+        stencil = build_stencil(spec, tracer, max(last, tracer.start), cyclic)
     except (NotAStencilError, DegreesOfFreedomError) as error:
         obstacle = error
     as_it_stands = spec.mesh.route == "auto" and discretised
     if stencil is not None and spec.mesh.route != "general" and not as_it_stands:
         stencil.notes.extend(on_unjoined_slopes(tracer.timeline.model) if tracer else [])
+        if stencil.cycle_guess is not None:
+            return cyclic_route(spec, stencil)
         if len(translated) < _MOST_STENCILS:
             translated[last] = stencil
         return StencilRoute(spec, stencil)

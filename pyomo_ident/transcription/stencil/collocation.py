@@ -36,10 +36,10 @@ class Collocation:
         self, experiments: Experiments, mesh: Boundaries, modes: np.ndarray, moves: np.ndarray
     ) -> None:
         self._experiments, self._mesh, self._modes = experiments, mesh, modes
-        self._events, stencil, dae = np.flatnonzero(moves), experiments.stencil, experiments.dae
+        self._events, stencil = np.flatnonzero(moves), experiments.stencil
         shapes = [
             (len(experiments.slots), stencil.initial.size),
-            (len(mesh.ends), dae.points, dae.size),
+            (len(mesh.ends), experiments.points, stencil.size),
             (len(self._events),),
         ]
         self._first = experiments.parameter_count
@@ -49,7 +49,7 @@ class Collocation:
         self.initial_columns, self.stage_columns, self._event_columns = (
             np.arange(edges[i], edges[i + 1]).reshape(shape) for i, shape in enumerate(shapes)
         )
-        statics = self.initial_columns[:, dae.state_count :][:, : stencil.static_count]
+        statics = self.initial_columns[:, stencil.state_count :][:, : stencil.static_count]
         self._constant_columns = np.hstack([statics, experiments.slots])
         self._problems, self._begins = mesh.problems, mesh.begins
         self._lengths, intervals = mesh.ends - self._begins, experiments.intervals
@@ -57,7 +57,7 @@ class Collocation:
             intervals.origins[mesh.intervals],
             intervals.rates[mesh.intervals],
         )
-        offsets = self._begins[:, None] + self._lengths[:, None] * radau_points(dae.points)
+        offsets = self._begins[:, None] + self._lengths[:, None] * radau_points(experiments.points)
         self.stage_times = self._origins[:, None] + self._rates[:, None] * offsets
 
     @property
@@ -82,6 +82,15 @@ class Collocation:
         pick, names = sparse.eye_array(cells, format="csr"), self._limit_names()
         return System(self._equations(), outputs, pick, self.limits, names, self.unknowns)
 
+    @cached_property
+    def _initial(self) -> System:
+        own = self._experiments
+        if own.stencil.cycle_guess is None:
+            return own.start.assembly.system
+        last = np.searchsorted(self._mesh.intervals, own.cycle_ends, side="right") - 1
+        ends = self.stage_columns[last, -1, : own.stencil.state_count]
+        return own.start.in_columns(np.hstack([own.slots, ends])).system
+
     def _equations(self) -> SparseFunction:
         stencil, shape = self._experiments.stencil, (self.size, self._first + self.size)
         rows, size = self.stage_columns - self._first, self.stage_columns.shape[2]
@@ -89,7 +98,7 @@ class Collocation:
         moving = (at_begin >= 0) | (at_end >= 0)
         plain = np.flatnonzero(~moving & (self._lengths > 0))
         terms = [
-            *self._experiments.start.assembly.system.equations.terms,
+            *self._initial.equations.terms,
             Term(stencil.dynamics, *self.at_stages(plain), rows[plain].reshape(-1, size)),
         ]
         if stencil.algebraic_count:
@@ -165,7 +174,7 @@ class Collocation:
         self, divisors: np.ndarray, shape: tuple[int, int]
     ) -> tuple[sparse.coo_array, Term]:
         """Return minus the slope of each state's polynomial at each stage, and the doses' part."""
-        intervals, nx = self._experiments.intervals, self._experiments.dae.state_count
+        intervals, nx = self._experiments.intervals, self._experiments.stencil.state_count
         stages = self.stage_columns[..., :nx]
         starts = np.roll(stages[:, -1], 1, axis=0)
         starts[self._mesh.edges[:-1]] = self.initial_columns[:, :nx]
@@ -205,7 +214,7 @@ class Collocation:
 
     @cached_property
     def limits(self) -> SparseFunction:
-        stencil, initial = self._experiments.stencil, self._experiments.start.assembly.system.limits
+        stencil, initial = self._experiments.stencil, self._initial.limits
         columns, data = self.at_stages(self._limited)
         count = len(stencil.limit_names)
         rows = initial.shape[0] + np.arange(len(columns) * count).reshape(len(columns), count)

@@ -28,8 +28,8 @@ from pyomo_ident.transcription.timeline import Family
 _MOST_BREAKS = 200
 
 
-def build_stencil(spec: Specification, tracer: Tracer, end: float) -> Stencil:
-    """Translate the model for times up to `end`.
+def build_stencil(spec: Specification, tracer: Tracer, end: float, cyclic: bool = False) -> Stencil:
+    """Translate the model for times up to `end`. If `cyclic`, it may start from its own end.
 
     Raises
     ------
@@ -62,7 +62,13 @@ def build_stencil(spec: Specification, tracer: Tracer, end: float) -> Stencil:
     tapes = [tape for group in (*equations, *outputs, *limits) for tape in group]
     statics = [s for s in _unknowns_in(tapes) if not isinstance(s.key, Family)]
     soon = (tracer.start + (breaks[0] if breaks else max(end, timeline.time.last()))) / 2
-    initial, formulas = _initial_sheet(spec, tracer, list(states.values()), statics, soon)
+    for number, state in enumerate(
+        states.values() if cyclic else (), len(spec.parameters.addresses)
+    ):
+        tracer.at_end[_family(state)] = Symbol("parameter", number)
+    initial, formulas, cycle_guess = _initial_sheet(
+        spec, tracer, list(states.values()), statics, soon
+    )
 
     symbols = Symbols(spec, [*states.values()], unknowns, statics, timeline.quantities.name)
     reduced = eliminate(symbols.vector(equations), symbols.unknowns)
@@ -73,6 +79,8 @@ def build_stencil(spec: Specification, tracer: Tracer, end: float) -> Stencil:
     earliest = tracer.start + 1e-14 * (end - tracer.start or span)
     model = symbols.finished(reduced, slopes, measured, limited, earliest)
     switches = model.switches
+    if cycle_guess is not None and (switches or formulas is None):
+        raise NotAStencilError("its states at the start depend on those at the end")
     conditions = column([*(s.function for s in switches), *(s.wanted for s in switches)])
 
     algebraic = [_guess_and_bounds(tracer, regimes, unknowns[number]) for number in reduced.kept]
@@ -94,6 +102,7 @@ def build_stencil(spec: Specification, tracer: Tracer, end: float) -> Stencil:
         switch_counts=np.array([each.counts for each in switches], int),
         initial=initial,
         initial_formulas=formulas,
+        cycle_guess=cycle_guess,
         state_count=max(len(states), 1),
         static_count=len(statics),
         algebraics=np.array(algebraic).reshape(-1, 3).T,
@@ -193,8 +202,8 @@ def _limits(tracer: Tracer, regimes: list[Regime], unknowns: list[Symbol]) -> li
 
 def _initial_sheet(
     spec: Specification, tracer: Tracer, states: list[Symbol], statics: list[Symbol], soon: float
-) -> tuple[Sheet, Kernel | None]:
-    """Return the equations for the states at the start and the statics, and their formulas."""
+) -> tuple[Sheet, Kernel | None, np.ndarray | None]:
+    """Return the equations for the states at the start and the statics, as `Stencil` has them."""
     timeline, quantities = tracer.timeline, tracer.timeline.quantities
     members = [timeline.at(tracer.members[_family(state)], tracer.start) for state in states]
     sources = [tracer.at_start(member) for member in members] or [0.0]
@@ -220,5 +229,12 @@ def _initial_sheet(
     numbers = range(len(spec.inputs))
     inputs = [Symbol("input", key) for key in (*numbers, *(("start", n) for n in numbers))]
     count, symbols = len(spec.parameters.addresses), [each.symbol for each in described]
+    used, cycle_guess = (
+        {symbol for tape in (*equations, *static) for symbol in tape.variables},
+        None,
+    )
+    if not used.isdisjoint(tracer.at_end.values()):
+        ends = [timeline.at(member, timeline.time.last()) for member in members]
+        count, cycle_guess = count + len(ends), np.array([guess_of(each) for each in ends])
     sheet = Sheet(defining + equations, [], static, described, count, inputs)
-    return sheet, explicit_start(defining + equations, symbols, count, inputs)
+    return sheet, explicit_start(defining + equations, symbols, count, inputs), cycle_guess

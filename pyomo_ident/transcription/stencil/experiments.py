@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ident_solvers.sweep.dae import Dae
 from ident_solvers.sweep.solution import Boundaries, Intervals, Problems
 from ident_solvers.sweep.structures import PLANNED, SAME_INSTANT
 from pyomo_ident.errors import DataError
@@ -27,15 +28,18 @@ class Experiments:
         Experiment n has the intervals from ``edges[n]``.
     readings
         The intervals at whose ends samples are taken.
+    cycle_ends
+        The intervals that end where each experiment's cycle does, if it has one.
     reading_of_cell, output_of_cell, experiment_of_cell
         Where each cell of the measurements is found.
     """
 
     def __init__(self, spec: Specification, stencil: Stencil) -> None:
         cells, self.stencil, self.slots = spec.measurements, stencil, spec.parameters.slots
-        self.dae, self.parameter_count = stencil.dae(spec.mesh.points), len(spec.parameters.names)
+        self.points, self.parameter_count = spec.mesh.points, len(spec.parameters.names)
+        self._cycle_end = stencil.start + stencil.span * (stencil.cycle_guess is not None)
         self.schedule = schedule = schedule_of(
-            cells, stencil.start, stencil.timed_inputs, stencil.breaks.tolist()
+            cells, stencil.start, stencil.timed_inputs, stencil.breaks.tolist(), self._cycle_end
         )
         self.labels = cells.experiments if cells.table.experiment is not None else None
         first, self._begun = (
@@ -54,6 +58,9 @@ class Experiments:
         self.edges = np.append(0, ends[schedule.is_last])
         self.experiment_of_interval = np.repeat(np.arange(len(self.slots)), np.diff(self.edges))
 
+        closing = np.abs(schedule.times - self._cycle_end) <= _ROUND_OFF * abs(self._cycle_end)
+        self.cycle_ends = ends[closing] - 1
+
         stops, self.reading_of_cell = np.unique(schedule.stop_of_cell, return_inverse=True)
         self.readings, self._reading_data = ends[stops] - 1, exact[stops]
         self._reading_times = np.maximum(schedule.times[stops], stencil.start).clip(
@@ -63,11 +70,17 @@ class Experiments:
         self.experiment_of_cell = schedule.experiments[schedule.stop_of_cell]
         self.slots_of_cell = self.slots[self.experiment_of_cell]
 
+    @property
+    def dae(self) -> Dae:
+        return self.stencil.dae(self.points)
+
     def _start(self, inputs: np.ndarray) -> Start:
         stencil, both = self.stencil, np.hstack([inputs, inputs])
-        return Start(
-            stencil.initial, stencil.initial_formulas, self.slots, both, self.parameter_count
+        ends = self.parameter_count + np.arange(
+            0 if stencil.cycle_guess is None else stencil.state_count
         )
+        slots = np.hstack([self.slots, np.tile(ends, (len(self.slots), 1))])
+        return Start(stencil.initial, stencil.initial_formulas, slots, both, self.parameter_count)
 
     def _require_same_statics(self, values: np.ndarray) -> None:
         first = self.stencil.state_count
@@ -153,13 +166,14 @@ class Experiments:
         )
         return arrives, opens, Intervals(*arrays)
 
-    def even_mesh(self, settling: bool = False) -> Boundaries:
-        """Return the coarsest mesh. It has elements on the way to a steady state if `settling`."""
+    def even_mesh(self, settling: bool = False, parts: int = 1) -> Boundaries:
+        """Return the coarsest mesh in `parts`, which goes on to steady states if `settling`."""
         lengths, longest = self.intervals.lengths, self.intervals.longest
         steady = lengths == np.inf
         pieces = subdivisions(np.where(steady, 0.0, lengths), longest)
+        pieces[lengths > 0] *= parts
         pieces[steady] = 20 * settling
-        require_size(int(pieces.sum()) * self.dae.points * self.dae.size)
+        require_size(int(pieces.sum()) * self.points * self.stencil.size)
         intervals = np.repeat(np.arange(len(pieces)), pieces)
         places = 1 + np.arange(len(intervals)) - (np.cumsum(pieces) - pieces)[intervals]
         doubling = longest[intervals] * 2.0 ** np.minimum(places - 6, 14)
@@ -182,7 +196,7 @@ class Experiments:
 
     def at_readings(self, ends: np.ndarray, constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the kernels' variables and data at each reading of each member."""
-        members, size = len(constants) // len(self.slots), self.dae.size
+        members, size = len(constants) // len(self.slots), self.stencil.size
         read = ends.reshape(members, -1, ends.shape[1])[:, self.readings].reshape(-1, ends.shape[1])
         own = constants.reshape(members, len(self.slots), constants.shape[1])
         own = own[:, self.experiment_of_interval[self.readings]].reshape(

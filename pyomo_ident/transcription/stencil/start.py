@@ -49,7 +49,11 @@ class Start:
 
     @cached_property
     def assembly(self) -> Assembly:
-        return assemble([self._copies], self._parameter_count)
+        return self.in_columns(self._copies.slots)
+
+    def in_columns(self, slots: np.ndarray) -> Assembly:
+        """Return the equations with each experiment's parameters at these places of v."""
+        return assemble([self._copies._replace(slots=slots)], self._parameter_count)
 
     def unknowns(self, population: np.ndarray) -> np.ndarray:
         """Return a row for each experiment of each member, with NaN where there is no solution."""

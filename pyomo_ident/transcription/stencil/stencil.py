@@ -30,6 +30,9 @@ class Stencil:
         Its first unknowns are x at the start, and then the statics.
     initial_formulas
         Its unknowns as a kernel in (parameters, inputs and inputs again), if it is explicit.
+    cycle_guess
+        If `initial` depends on x at the end of the model's time, a guess of that x, which it takes
+        as further parameters.
     algebraics
         The guess, lower bound and upper bound of z, one a row.
     measured_states, dosed_states
@@ -52,6 +55,7 @@ class Stencil:
     switch_counts: np.ndarray
     initial: Sheet
     initial_formulas: Kernel | None
+    cycle_guess: np.ndarray | None
     state_count: int
     static_count: int
     algebraics: np.ndarray
@@ -70,6 +74,10 @@ class Stencil:
     @property
     def algebraic_count(self) -> int:
         return self.algebraics.shape[1]
+
+    @property
+    def size(self) -> int:
+        return self.state_count + self.algebraic_count
 
     @property
     def output_count(self) -> int:

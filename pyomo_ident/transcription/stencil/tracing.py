@@ -56,6 +56,8 @@ class Tracer:
         self._require_plain_structure()
         forget_discretisation(timeline.model, timeline.time)
         self.compared = {time for series in self.series.values() for time in series.steps}
+        self.at_end: dict[Family, Symbol] = {}
+        """What stands for a state at the end of time, where the start may depend on that."""
         self.members: dict[Family, Any] = {}
         """Each family of unknowns, by its member at the probe."""
 
@@ -178,6 +180,8 @@ class Tracer:
         """Resolve a leaf that is static or at the start."""
         if hasattr(leaf, "parent_component"):
             family, when = self.timeline.locate(leaf)
+            if when == self.timeline.time.last() and family in self.at_end and not is_given(leaf):
+                return self.at_end[family]
             if when is not None and when != self.start:
                 raise NotAStencilError(f"{leaf.name} is used at another time than its own")
             if family in self.timeline.inputs:
