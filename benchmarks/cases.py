@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 from peers import Experiment, collocated, labelled, network, network_experiments
+from pyomo.dae import ContinuousSet, DerivativeVar
+from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
 import pyomo_ident as pi
@@ -45,8 +47,8 @@ class Case:
     steady: bool = False
 
 
-def network_case(experiments: int, samples: int = 20, elements: int | None = None) -> Case:
-    table = network.data(experiments, samples=samples)
+def network_case(experiments: int) -> Case:
+    table = network.data(experiments)
     runs = [
         Run(
             [*r[["a", "b"]].iloc[0], 0, 0, 0, 0],
@@ -58,7 +60,7 @@ def network_case(experiments: int, samples: int = 20, elements: int | None = Non
         for _, r in table.groupby("run")
     ]
     return Case(
-        lambda: network.problem(table, mesh=pi.Mesh(elements=elements)),
+        lambda: network.problem(table),
         lambda: network_experiments(table),
         lambda t, x, p, u: network.slopes(x, p, u[0]),
         np.eye(6),
@@ -74,11 +76,14 @@ def _single_run(
     outputs: dict[str, tuple[str, Any]],
     parameters: dict[str, tuple[float, float]],
     elements: int,
+    log: bool = False,
 ) -> dict[str, Any]:
     """Return a case's Pyomo side. Each output is a component's name and its sigma."""
 
     def problem() -> pi.Problem:
-        declared = [pi.Parameter(name, bounds=bounds) for name, bounds in parameters.items()]
+        declared = [
+            pi.Parameter(name, bounds=bounds, log=log) for name, bounds in parameters.items()
+        ]
         measured = {column: pi.Output(*output) for column, output in outputs.items()}
         return pi.Problem(build(), table, declared, measured, time="time")
 
@@ -139,7 +144,7 @@ def pinene_case() -> Case:
     return _starting_at(Case(slopes=slopes, readout=np.eye(5), **pyomo_side), start)
 
 
-def longhi_case() -> Case:
+def longhi_case(spread: float = 10.0) -> Case:
     """The three parameters that are D-optimal at the start."""
     folder, saturation, inlet = ROOT / "flowsheets" / "longhi", 0.00730385, 0.263212
 
@@ -155,13 +160,15 @@ def longhi_case() -> Case:
         uptake = [-s_f * rf - 2.63 * ro, e_f * rf - 6.67 * re, q - 0.63 * ro - 6.2 * re]
         return [rf + ro + re, *uptake, 720 * (inlet - G) - 3 * q]
 
+    starts = {"mu1": 0.6, "s_f": 2.44, "e_f": 0.85}
     outputs = {"biomass": ("X[*]", 0.5), "lactose": ("S[*]", 1.5), "ethanol": ("E[*]", 0.5)}
     pyomo_side = _single_run(
         runpy.run_path(str(folder / "model.py"))["build"],
         pd.read_csv(folder / "data.csv"),
         outputs | {"oxygen": ("oxygen[*]", 3.0)},
-        {"mu1": (0.06, 6), "s_f": (0.244, 24.4), "e_f": (0.085, 8.5)},
+        {name: (value / spread, value * spread) for name, value in starts.items()},
         120,
+        log=spread > 10,
     )
     readout = np.diag([1, 1, 1, 100 / saturation, 0])[:4]
     case = Case(slopes=slopes, readout=readout, **pyomo_side)
@@ -259,12 +266,81 @@ def steady_case(points: int = 1000) -> Case:
     )
 
 
+def _cascade_slopes(t: Any, x: Any, p: Any, inputs: Any) -> list[Any]:
+    """A receptor and eight kinases, each of which binds the next a thousand times a minute."""
+    dose, inhibitor = inputs
+    slopes = [2 * dose * (1 - x[0]) - 0.5 * x[0]] + [0] * 24
+    for tier in range(8):
+        enzyme, idle, bound, active = range(3 * tier, 3 * tier + 4)
+        binding = 1e3 * x[enzyme] * x[idle] - 2e3 * x[bound]
+        turnover = p[tier] * x[bound] / (1 + inhibitor * int(tier % 3 == 1))
+        reset = p[8 + tier] * x[active] / (0.3 + x[active])
+        slopes[enzyme] += turnover - binding
+        slopes[idle] += reset - binding
+        slopes[bound] += binding - turnover
+        slopes[active] += turnover - reset
+    return slopes
+
+
+def cascade_case(experiments: int = 30, spread: float = 10.0) -> Case:
+    """A stiff signalling cascade of 25 states and 16 parameters, with synthetic data."""
+    rng, times = np.random.default_rng(0), np.array([0.2, 0.5, 1, 2, 3, 5, 8, 12, 20, 30])
+    true = np.append(rng.uniform(3, 8, 8), rng.uniform(0.3, 0.8, 8))
+    start, first = true * rng.uniform(0.6, 1.6, 16), [0.0, *[1.0, 0.0, 0.0] * 8]
+    names, runs = [f"x{number}" for number in range(3, 25, 3)], []
+    for inputs in 10 ** rng.uniform([-1.5, -1.5], [0.5, 0.5], (experiments, 2)):
+        options = {"args": (true.tolist(), inputs), "rtol": 1e-7, "atol": 1e-9}
+        exact = solve_ivp(_cascade_slopes, (0, 30), first, "LSODA", times, **options).y[3::3].T
+        runs.append(Run(first, inputs, times, exact + rng.normal(0, 0.01, exact.shape), 0.01))
+    table = pd.concat(
+        pd.DataFrame(run.observed, columns=names).assign(
+            time=times, run=n, dose=run.inputs[0], inhibitor=run.inputs[1]
+        )
+        for n, run in enumerate(runs)
+    )
+
+    def problem() -> pi.Problem:
+        m = pyo.ConcreteModel()
+        m.t, m.p = ContinuousSet(bounds=(0, 30)), pyo.Param(range(16), default=1.0, mutable=True)
+        m.dose, m.inhibitor = (pyo.Param(initialize=1.0, mutable=True) for _ in range(2))
+        m.x = pyo.Var(range(25), m.t, initialize=lambda m, i, t: first[i])
+        m.dx = DerivativeVar(m.x, wrt=m.t)
+        m.x[:, 0].fix()
+
+        @m.Constraint(range(25), m.t)
+        def balance(m: Any, i: int, t: float) -> Any:
+            x = [m.x[j, t] for j in range(25)]
+            return m.dx[i, t] == _cascade_slopes(t, x, m.p, (m.dose, m.inhibitor))[i]
+
+        parameters = [
+            pi.Parameter(m.p[n], value, bounds=(value / spread, value * spread), log=spread > 10)
+            for n, value in enumerate(start)
+        ]
+        outputs = {name: pi.Output(m.x[int(name[1:]), :], 0.01) for name in names}
+        inputs = {"dose": m.dose, "inhibitor": m.inhibitor}
+        return pi.Problem(m, table, parameters, outputs, inputs, time="time", experiment="run")
+
+    return Case(
+        problem,
+        list,
+        _cascade_slopes,
+        np.eye(25)[3::3],
+        runs,
+        start,
+        (start / spread, start * spread),
+    )
+
+
 CASES: dict[str, Callable[[], Case]] = {
     **{f"network-{n}": lambda n=n: network_case(n) for n in (2, 20, 200, 2000)},
     "pinene": pinene_case,
     "longhi": longhi_case,
     "ecoli": ecoli_case,
+    "cascade": cascade_case,
     "steady-1000": steady_case,
-    "network-20, 200 samples": lambda: network_case(20, samples=200),
-    **{f"network-20, {n} elements": lambda n=n: network_case(20, elements=n) for n in (20, 200)},
 }
+WIDE_CASES: dict[str, Callable[[], Case]] = {
+    "longhi": lambda: longhi_case(spread=100),
+    "cascade": lambda: cascade_case(spread=100),
+}
+"""With bounds over four decades, and the parameters estimated in logarithms."""

@@ -1,254 +1,201 @@
-"""Time pyomo_ident beside its peers, check the answers, and write docs/speed.md's tables.
+"""Time pyomo_ident beside its peers, and check that the answers agree. See docs/speed.md.
 
-    python benchmarks/speed.py                   # everything: about 20 minutes
-    python benchmarks/speed.py network-20 longhi # these problems only, printed and not written
+    python benchmarks/speed.py fits [PROBLEM ...]     # beside CVODES at its best settings
+    python benchmarks/speed.py starts [PROBLEM ...]   # the same from random starts
+    python benchmarks/speed.py growth                 # 20, 200 and 2,000 experiments
+    python benchmarks/speed.py others                 # parmest and SciPy
+    python benchmarks/speed.py studies OTHER_CLONE    # whole runs, beside another version
 
-Every run is a new process with one BLAS thread. Imports and the making of data are not timed.
+Times are CPU seconds with one BLAS thread. Imports and the making of data are not timed.
 """
 
 import argparse
 import gc
 import json
 import os
-import platform
-import re
 import resource
-import statistics
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
-from functools import cache
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-PAGE = Path(__file__).parents[1] / "docs" / "speed.md"
-PROBLEMS = [f"network-{n}" for n in (2, 20, 200, 2000)] + [
-    "pinene",
-    "longhi",
-    "ecoli",
-    "steady-1000",
-]
-US, PEERS = "pyomo_ident", ["parmest", "SciPy", "CVODES"]
-TOO_LONG = {("network-2000", "parmest"), ("network-2000", "SciPy")}  # Ten times network-200.
-RUNS, SECONDS_FOR_REPEATS, TIME_LIMIT = 3, 10, 120
-ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import casadi
+import numpy as np
+import tools
+from cases import CASES, ROOT, WIDE_CASES, Case
+from peers import ipopt_on_path
 
-class Timing(NamedTuple):
-    seconds: float
-    megabytes: float
-    added_megabytes: float
-    values: list[float]
-    details: dict[str, Any]
+import pyomo_ident as pi
+from ident_solvers.ipopt import backend
+
+PROBLEMS = [name for name in CASES if name != "network-2000"]
+SAME_ANSWER = 0.01  # In the sum of squares: a tenth of a standard error.
+REPEATS, SECONDS_FOR_REPEATS = 3, 2.0
+Rows = Iterator[list[str]]
 
 
-def peak_megabytes(who: int = resource.RUSAGE_SELF) -> float:
-    return resource.getrusage(who).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+def _cpu() -> float:
+    return time.process_time() + sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
-def run_once(problem: str, tool: str) -> Timing:
-    """Run a tool in this process. Its peak memory includes that of a solver's executable."""
-    import casadi
-    import pyomo.contrib.parmest.parmest  # noqa: F401
-    from cases import CASES
-    from peers import ipopt_on_path
-    from tools import TOOLS
-
-    import pyomo_ident as pi
-    from ident_solvers.ipopt import backend
-
-    warnings.simplefilter("ignore", FutureWarning)  # CasADi warns of the peers' NumPy calls.
-    case, experiments = CASES[problem](), None
-    backend(), [getattr(pi, name) for name in pi.__all__], casadi.load_integrator("cvodes")
-    if tool.endswith("built"):
-        experiments = case.experiments()
-        for experiment in experiments:
-            experiment.get_labeled_model()
-    with ipopt_on_path() as solver:
-        gc.collect()  # Otherwise a tool may pay for what the imports left.
-        before, began = peak_megabytes(), time.perf_counter()
-        values = TOOLS[tool](case, experiments)
-        seconds = time.perf_counter() - began
-    # A child's peak starts at its parent's size, so the two cannot be added.
-    peak = max(peak_megabytes(), peak_megabytes(resource.RUSAGE_CHILDREN))
-    return Timing(seconds, peak, peak - before, values.tolist(), {"solver": solver})
+def timed(work: Callable[[], Any], repeats: int = REPEATS) -> tuple[float, Any]:
+    """Return the least time of a few runs, or of one that takes long, and the result."""
+    times: list[float] = []
+    while len(times) < repeats and sum(times) < SECONDS_FOR_REPEATS:
+        gc.collect()  # Otherwise one tool may pay for what another left.
+        began, result = _cpu(), work()
+        times.append(_cpu() - began)
+    return min(times), result
 
 
-def inside_fit(problem: str) -> dict[str, Any]:
-    """Return a fit's standard errors, its size, IPOPT's share, and the cost of warm starts."""
-    import cProfile
-    import pstats
+def _excess(fit: pi.Fit, values: np.ndarray) -> float:
+    """Return by how much some estimates fit worse than ours, judged by one accurate model."""
+    if not np.isfinite(values).all():
+        return np.inf
+    start = dict(zip(fit.values.index, values, strict=True))
+    try:
+        return float(pi.estimate(fit.problem, [], start=start).objective - fit.objective)
+    except pi.IdentError:
+        return np.inf
 
-    from cases import CASES
 
-    import pyomo_ident as pi
+def best_cvodes(case: Case, fit: pi.Fit) -> tuple[float, tools.Settings | None]:
+    """Return the time and the settings of the fastest CVODES that gives the same answer."""
+    best, chosen = np.inf, None
+    for settings in tools.SETTINGS[: 1 if case.steady else None]:
+        limit = min(best, 60.0)
+        work = lambda s=settings, limit=limit: tools.Cvodes(case, s).fit(seconds=limit)  # noqa: E731
+        seconds, values = timed(work, 1)
+        if seconds < best and _excess(fit, values) < SAME_ANSWER:
+            best, chosen = seconds, settings
+    if chosen and best < SECONDS_FOR_REPEATS:
+        best = min(best, timed(lambda: tools.Cvodes(case, chosen).fit())[0])
+    return best, chosen
 
-    case, profiler = CASES[problem](), cProfile.Profile()
-    fit = profiler.runcall(lambda: pi.estimate(case.problem()))
-    own = {key[2]: entry[2] for key, entry in pstats.Stats(profiler).stats.items()}
-    total = pstats.Stats(profiler).total_tt
-    shares = {
-        "IPOPT": own["_run_cyipopt"],
-        "SuperLU": sum(t for n, t in own.items() if "uper" in n),
-    }
-    shares["CVODES"] = sum(t for name, t in own.items() if "Function_call" in name)
-    errors = fit.std_errors.fillna(0.01 * fit.values)  # For a parameter at its bound.
-    found = {"errors": errors.tolist(), "variables": len(fit._minimum.state.vector)}
-    found["shares"] = {name: seconds / total for name, seconds in shares.items()}
-    if problem == "network-20":
-        began = time.perf_counter()
-        pi.bootstrap(fit, 20, seed=0)
-        found["warm"] = (time.perf_counter() - began) / 20
+
+def fits(names: list[str]) -> Rows:
+    yield ["Problem", "CVODES", "Its settings", "Default fit", '`method="lm"`']
+    for name in names or PROBLEMS:
+        case = CASES[name]()
+        theirs, settings = best_cvodes(case, pi.estimate(case.problem()))
+        ours = [timed(partial(tools.ours, case, method))[0] for method in ("ipopt", "lm")]
+        cells = [f"{seconds:.2g} s ({theirs / seconds:.2g}x)" for seconds in ours]
+        yield [name, f"{theirs:.2g} s", "Newton" if case.steady else str(settings), *cells]
+
+
+def starts(names: list[str], count: int) -> Rows:
+    yield ["Problem", "Starts", "Tool", "Time", "Reached the best minimum"]
+    for name in names or WIDE_CASES:
+        case = WIDE_CASES[name]()
+        fit, rng = pi.estimate(case.problem()), np.random.default_rng(0)
+        points = case.start * 10 ** rng.uniform(-2, 2, (count, len(case.start)))
+        runs = {"pyomo_ident": partial(_our_starts, case, points)}
+        for tolerance in (1e-4, 1e-6):  # Both models are stiff.
+            settings = tools.Settings(True, tolerance)
+            runs[f"CVODES: {settings}"] = partial(_their_starts, case, settings, points)
+        for tool, run in runs.items():
+            seconds, found = timed(run, 1)
+            reached = sum(_excess(fit, values) < 1e-3 * fit.objective for values in found)
+            yield [name, str(count), tool, f"{seconds:.3g} s", str(reached)]
+
+
+def _our_starts(case: Case, points: np.ndarray) -> list[np.ndarray]:
+    problem, found = case.problem(), []
+    for point in points:
+        try:
+            start = dict(zip(problem.parameters.index, point, strict=True))
+            found.append(pi.estimate(problem, start=start).values.to_numpy())
+        except pi.SolveError:
+            found.append(np.nan * point)
     return found
 
 
-def _child(*arguments: str) -> Any:
-    command = [sys.executable, __file__, "--child", *arguments]
-    try:
-        done = subprocess.run(
-            command, env=ENVIRONMENT, capture_output=True, text=True, timeout=TIME_LIMIT
-        )
-    except subprocess.TimeoutExpired:
-        return f"over {TIME_LIMIT} s"
-    if done.returncode:
-        print(arguments, done.stderr[-600:], file=sys.stderr)
-        return "failed"
-    return json.loads(done.stdout.splitlines()[-1])
+def _their_starts(case: Case, settings: tools.Settings, points: np.ndarray) -> list[np.ndarray]:
+    return list(map(tools.Cvodes(case, settings).fit, points))
 
 
-@cache
-def measured(problem: str, tool: str) -> Timing | str:
-    """Return the run with the median time: of three, or of one that takes long."""
-    runs: list[Timing] = []
-    while len(runs) < RUNS and (
-        sum(run.seconds for run in runs) < SECONDS_FOR_REPEATS or len(runs) % 2 == 0
-    ):
-        reply = "not run" if (problem, tool) in TOO_LONG else _child(problem, tool)
-        if isinstance(reply, str):
-            return reply
-        runs.append(Timing(*reply))
-    print(f"{problem}, {tool}: {[round(run.seconds, 2) for run in runs]}", file=sys.stderr)
-    return sorted(runs)[len(runs) // 2]
+def growth() -> Rows:
+    yield ["Experiments", "Default fit", '`method="lm"`']
+    for count in (20, 200, 2000):
+        row = [f"{count:,}"]
+        for method in ("ipopt", "lm"):
+            command = [sys.executable, __file__, "alone", f"network-{count}", method]
+            seconds, megabytes = json.loads(subprocess.check_output(command))
+            row.append(f"{seconds:.2g} s, {megabytes:.0f} MB")
+        yield row
 
 
-@cache
-def details(problem: str) -> dict[str, Any]:
-    return _child(problem)
+def alone(name: str, method: str) -> None:
+    """Print one fit's time and the peak memory of this process."""
+    seconds, _ = timed(partial(tools.ours, CASES[name](), method), 2)
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit]))
 
 
-def _cell(problem: str, tool: str) -> str:
-    ours, theirs = measured(problem, US), measured(problem, tool)
-    if isinstance(ours, str) or isinstance(theirs, str):
-        return str(theirs)
-    if tool == US:
-        return f"{ours.seconds:.2f} s, {ours.megabytes:.0f} MB"
-    pairs = zip(ours.values, theirs.values, details(problem)["errors"], strict=True)
-    distance = max(abs(a - b) / error for a, b, error in pairs)
-    differs = f"; off by {distance:.2g} standard errors" if distance > 0.1 else ""
-    return f"{theirs.seconds / ours.seconds:.3g}x, {theirs.megabytes:.0f} MB{differs}"
+def others() -> Rows:
+    yield ["Network-20", "Time", "As a multiple of ours"]
+    case = CASES["network-20"]()
+    ours, fit = timed(lambda: pi.estimate(case.problem()))
+    built = case.experiments()
+    for experiment in built:
+        experiment.get_labeled_model()
+    with ipopt_on_path() as solver:
+        for tool, run in {
+            "SciPy": partial(tools.scipy, case),
+            f"parmest, with {solver}": partial(tools.parmest, case),
+            "parmest, from experiments that are built": partial(tools.parmest, case, built),
+            "Ours, from the same experiments": partial(tools.ours_from_parmest, built),
+        }.items():
+            seconds, values = timed(run, 1)
+            differs = "; another answer" * (_excess(fit, values) > SAME_ANSWER)
+            yield [tool, f"{seconds:.2g} s", f"{seconds / ours:.3g}{differs}"]
 
 
-def _markdown(rows: list[list[str]]) -> str:
-    rows.insert(1, ["---"] * len(rows[0]))
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
-
-
-def comparison(problems: list[str]) -> str:
-    rows = [
-        [name, f"{details(name)['variables']:,}", *(_cell(name, tool) for tool in (US, *PEERS))]
-        for name in problems
-        if not isinstance(measured(name, US), str)
-    ]
-    return _markdown([["Problem", "Variables", US, *PEERS], *rows])
-
-
-def _start_up(*arguments: str) -> float:
-    def once() -> float:
-        began = time.perf_counter()
-        subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
-        return time.perf_counter() - began
-
-    return statistics.median(once() for _ in range(7))
-
-
-def targets() -> str:
-    rows = [["Work", "Target", "Measured", "Met"]]
-
-    def add(work: str, value: float, limit: float, at_least: bool, unit: str = "x") -> None:
-        target = f"at {'least' if at_least else 'most'} {limit:g}{unit}"
-        met = value >= limit if at_least else value <= limit
-        rows.append([work, target, f"{value:.3g}{unit}", "yes" if met else "**no**"])
-
-    def timing(problem: str, tool: str = US) -> Timing:
-        found = measured(problem, tool)
-        assert isinstance(found, Timing), (problem, tool, found)
-        return found
-
-    for work, theirs, ours, limit in [
-        ("Network-20: faster than parmest", "parmest", US, 15),
-        ("Network-20: faster than CVODES", "CVODES", US, 1),
-        ("Network-20: faster than parmest with covariance", "parmest, with covariance", US, 60),
-        ("Built parmest experiments: faster than parmest", "parmest, built", f"{US}, built", 1),
-        ("The same, with covariance", "parmest, with covariance, built", f"{US}, built", 4),
-    ]:
-        add(
-            work,
-            timing("network-20", theirs).seconds / timing("network-20", ours).seconds,
-            limit,
-            True,
-        )
-    for work, small, large in [
-        ("20 to 200 experiments", "network-20", "network-200"),
-        ("200 to 2,000 experiments", "network-200", "network-2000"),
-        ("20 to 200 samples", "network-20", "network-20, 200 samples"),
-        ("20 to 200 elements", "network-20, 20 elements", "network-20, 200 elements"),
-    ]:
-        add(f"{work}: time", timing(large).seconds / timing(small).seconds, 12, False)
-        add(f"{work}: peak memory", timing(large).megabytes / timing(small).megabytes, 12, False)
-    add("2,000 experiments: peak memory", timing("network-2000").megabytes / 1024, 8, False, " GB")
-    shares = details("network-200")["shares"]
-    others = ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if name != "IPOPT")
-    add(f"Network-200: time outside IPOPT ({others})", 100 * (1 - shares["IPOPT"]), 25, False, "%")
-    warm = details("network-20")["warm"] / timing("network-20").seconds
-    add("Network-20: a bootstrap's re-solve, against a cold fit", 100 * warm, 33, False, "%")
-    base = _start_up("-c", "import pyomo.environ, pandas")
-    add(
-        "`import pyomo_ident`, against Pyomo and pandas",
-        _start_up("-c", "import pyomo_ident") / base,
-        1.5,
-        False,
-    )
-    add(
-        "`pyomo-ident --help`, against the same",
-        _start_up("-m", "pyomo_ident", "--help") / base,
-        1.5,
-        False,
-    )
-    machine = f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
-    solver = timing("network-20", "parmest").details["solver"]
-    return f"{_markdown(rows)}\n\nMeasured on {machine}. parmest ran with {solver}."
+def studies(other: Path) -> Rows:
+    """Time whole processes, imports included."""
+    yield ["Work", "This version", other.name, "Ratio"]
+    fit = "import pyomo_ident as pi; pi.estimate(pi.load_study(r'{}/moving_bed').problem)"
+    for work, arguments in {
+        "The README's run": ["-m", "pyomo_ident", "run", "{}/longhi/study.toml"],
+        "The moving bed, one fit": ["-c", fit],
+    }.items():
+        times = []
+        for root in (ROOT, other.resolve()):
+            command = [sys.executable, *(each.format(root / "flowsheets") for each in arguments)]
+            settings = os.environ | {"PYTHONPATH": f"{root}{os.pathsep}{root / 'solvers'}"}
+            with tempfile.TemporaryDirectory() as folder:
+                run = partial(subprocess.check_output, command, env=settings, cwd=folder)
+                times.append(timed(run, 1)[0])
+        yield [work, *(f"{each:.3g} s" for each in times), f"{times[1] / times[0]:.2g}"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("problems", nargs="*")
-    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.child:
-        function = run_once if len(arguments.problems) == 2 else inside_fit
-        print("\n" + json.dumps(function(*arguments.problems)))
-    elif arguments.problems:
-        print(comparison(arguments.problems))
-    else:
-        for name, make in (("comparison", lambda: comparison(PROBLEMS)), ("targets", targets)):
-            print(table := make())
-            pattern = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
-            PAGE.write_text(
-                re.sub(pattern, rf"\g<1>{table}\n\g<2>", PAGE.read_text(), count=1, flags=re.S)
-            )
+    parser.add_argument("table", choices=["fits", "starts", "growth", "others", "studies", "alone"])
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--starts", type=int, default=50)
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", FutureWarning)  # CasADi warns of the peers' NumPy calls.
+    backend(), [getattr(pi, name) for name in pi.__all__], casadi.load_integrator("cvodes")
+    tables: dict[str, Callable[[], Any]] = {
+        "fits": lambda: fits(given.names),
+        "starts": lambda: starts(given.names, given.starts),
+        "growth": growth,
+        "others": others,
+        "studies": lambda: studies(Path(*given.names)),
+        "alone": lambda: alone(*given.names),
+    }
+    for number, row in enumerate(tables[given.table]() or ()):
+        print(f"| {' | '.join(row)} |" + f"\n{'|---' * len(row)}|" * (not number), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,10 @@
 """Each tool's way from a case to its estimates. A tool returns the parameters' values."""
 
+import time
 from collections.abc import Callable
-from typing import Any
+from contextlib import redirect_stderr, redirect_stdout
+from io import StringIO
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -15,12 +18,12 @@ import pyomo_ident as pi
 TOLERANCES = {"rtol": 1e-8, "atol": 1e-10}
 
 
-def ours(case: Case, _: Any) -> np.ndarray:
+def ours(case: Case, method: str = "ipopt") -> np.ndarray:
     """The standard errors are always included."""
-    return _values(pi.estimate(case.problem()))
+    return _values(pi.estimate(case.problem(), method=method))
 
 
-def ours_from_parmest(_: Case, experiments: list[Any]) -> np.ndarray:
+def ours_from_parmest(experiments: list[Any]) -> np.ndarray:
     return _values(pi.estimate(pi.Problem.from_parmest(experiments)))
 
 
@@ -29,7 +32,9 @@ def _values(fit: pi.Fit) -> np.ndarray:
     return fit.values.to_numpy()
 
 
-def parmest(case: Case, experiments: list[Any] | None, covariance: bool = False) -> np.ndarray:
+def parmest(
+    case: Case, experiments: list[Any] | None = None, covariance: bool = False
+) -> np.ndarray:
     estimator = parmest_estimator(experiments or case.experiments())
     values = estimator.theta_est()[1]
     if covariance:
@@ -52,7 +57,7 @@ def _measurements(case: Case) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return known, observed[known], sigma[known]
 
 
-def scipy(case: Case, _: Any) -> np.ndarray:
+def scipy(case: Case) -> np.ndarray:
     """`least_squares` with differences, over LSODA, or over `fsolve` at steady state."""
     known, observed, sigma = _measurements(case)
 
@@ -71,55 +76,85 @@ def scipy(case: Case, _: Any) -> np.ndarray:
     return _fitted(case, residuals, diff_step=1e-5)
 
 
-def cvodes(case: Case, _: Any) -> np.ndarray:
+class Settings(NamedTuple):
+    """How CVODES is run. Its absolute tolerance is a hundredth of the relative one."""
+
+    stiff: bool
+    tolerance: float
+
+    def __str__(self) -> str:
+        return f"{'BDF' if self.stiff else 'Adams'}, {self.tolerance:.0e}"
+
+
+SETTINGS = [
+    Settings(stiff, tolerance) for tolerance in (1e-4, 1e-6, 1e-8) for stiff in (True, False)
+]
+
+
+class Cvodes:
     """`least_squares` over CVODES with forward sensitivities, mapped over the experiments.
 
     At steady state, CasADi's Newton solver takes the integrator's place.
     """
-    first, (known, observed, sigma) = case.runs[0], _measurements(case)
-    sizes = len(first.start), len(case.start), len(first.inputs), 1
-    x, p, u, t = (ca.SX.sym("symbol", size) for size in sizes)
-    slopes = ca.vertcat(*case.slopes(t, *map(ca.vertsplit, (x, p * case.start, u))))
-    factors, inputs, start = (ca.MX.sym("argument", each.numel()) for each in (p, u, x))
-    if case.steady:
-        equations = ca.Function("balances", [x, ca.vertcat(p, u)], [slopes])
-        states = ca.rootfinder("steady", "newton", equations)(start, ca.vertcat(factors, inputs))
-    else:
-        dae = {"t": t, "x": x, "p": ca.vertcat(p, u), "ode": slopes}
-        options = {
-            "reltol": TOLERANCES["rtol"],
-            "abstol": TOLERANCES["atol"],
-            "max_num_steps": 10**5,
-        }
-        integrator = ca.integrator("model", "cvodes", dae, 0, first.times, options)
-        states = integrator(x0=start, p=ca.vertcat(factors, inputs))["xf"]
-    outputs = ca.vec(ca.sparsify(ca.DM(case.readout)) @ states)
-    slope = ca.jtimes(outputs, factors, ca.MX(np.eye(len(case.start))))
-    functions = [
-        ca.Function("run", [factors, inputs, start], [result]).map(len(case.runs))
-        for result in (outputs, ca.densify(slope).T)
-    ]
-    conditions = [
-        np.array([getattr(run, name) for run in case.runs]).T for name in ("inputs", "start")
-    ]
 
-    def residuals(point: np.ndarray) -> np.ndarray:
-        return (functions[0](point, *conditions).full().ravel("F")[known] - observed) / sigma
+    def __init__(self, case: Case, settings: Settings) -> None:
+        self._case, first = case, case.runs[0]
+        sizes = len(first.start), len(case.start), len(first.inputs), 1
+        x, p, u, t = (ca.SX.sym("symbol", size) for size in sizes)
+        slopes = ca.vertcat(*case.slopes(t, *map(ca.vertsplit, (x, p * case.start, u))))
+        factors, inputs, start = (ca.MX.sym("argument", each.numel()) for each in (p, u, x))
+        if case.steady:
+            equations = ca.Function("balances", [x, ca.vertcat(p, u)], [slopes])
+            states = ca.rootfinder("steady", "newton", equations)(
+                start, ca.vertcat(factors, inputs)
+            )
+        else:
+            dae = {"t": t, "x": x, "p": ca.vertcat(p, u), "ode": slopes}
+            options = {
+                "reltol": settings.tolerance,
+                "abstol": settings.tolerance / 100,
+                "linear_multistep_method": "bdf" if settings.stiff else "adams",
+                "nonlinear_solver_iteration": "newton" if settings.stiff else "functional",
+                "disable_internal_warnings": True,
+                "show_eval_warnings": False,
+            }
+            integrator = ca.integrator("model", "cvodes", dae, 0, first.times, options)
+            states = integrator(x0=start, p=ca.vertcat(factors, inputs))["xf"]
+        outputs = ca.vec(ca.sparsify(ca.DM(case.readout)) @ states)
+        slope = ca.jtimes(outputs, factors, ca.MX(np.eye(len(case.start))))
+        self._functions = [
+            ca.Function("run", [factors, inputs, start], [result]).map(len(case.runs))
+            for result in (outputs, ca.densify(slope).T)
+        ]
+        self._conditions = [
+            np.array([getattr(run, name) for run in case.runs]).T for name in ("inputs", "start")
+        ]
 
-    def jacobian(point: np.ndarray) -> np.ndarray:
-        return functions[1](point, *conditions).full().T[known] / sigma[:, None]
+    def fit(self, start: np.ndarray | None = None, seconds: float = np.inf) -> np.ndarray:
+        """Return the estimates, or NaN if it fails or takes longer. A `start` is fitted in logs."""
+        case, (known, observed, sigma) = self._case, _measurements(self._case)
+        deadline, logs = time.process_time() + seconds, start is not None
 
-    return _fitted(case, residuals, jac=jacobian)
+        def evaluated(number: int, point: np.ndarray) -> np.ndarray:
+            if time.process_time() > deadline:
+                raise TimeoutError
+            with redirect_stderr(StringIO()), redirect_stdout(StringIO()):
+                found = self._functions[number](np.exp(point) if logs else point, *self._conditions)
+            return found.full()
 
+        def residuals(point: np.ndarray) -> np.ndarray:
+            try:
+                return (evaluated(0, point).ravel("F")[known] - observed) / sigma
+            except RuntimeError:  # least_squares then shortens its step.
+                return np.full(len(observed), np.nan)
 
-TOOLS: dict[str, Callable[[Case, Any], np.ndarray]] = {
-    "pyomo_ident": ours,
-    "parmest": parmest,
-    "SciPy": scipy,
-    "CVODES": cvodes,
-    "parmest, with covariance": lambda case, built: parmest(case, built, True),
-    "pyomo_ident, built": ours_from_parmest,
-    "parmest, built": parmest,
-    "parmest, with covariance, built": lambda case, built: parmest(case, built, True),
-}
-"""Those that end in "built" get parmest experiments whose models exist already."""
+        def jacobian(point: np.ndarray) -> np.ndarray:
+            return evaluated(1, point).T[known] / sigma[:, None] * (np.exp(point) if logs else 1)
+
+        try:
+            if start is None:
+                return _fitted(case, residuals, jac=jacobian, x_scale="jac")
+            first, *bounds = (np.log(each / case.start) for each in (start, *case.bounds))
+            return case.start * np.exp(least_squares(residuals, first, jacobian, bounds).x)
+        except (TimeoutError, RuntimeError, ValueError):
+            return np.full(len(case.start), np.nan)

@@ -52,7 +52,7 @@ class _Evaluation:
 
     @cached_property
     def predictions(self) -> np.ndarray:
-        return self._nlp.system.predictions(self.v)
+        return self._nlp.system.predictions(self.v) + self._nlp.correction
 
     @cached_property
     def output_jacobian(self) -> sparse.csr_array:
@@ -121,7 +121,9 @@ class EstimationNlp:
         if confirm and state.solved and limits is None:
             variance = 1 / (self._weight * len(point.residuals))
             self._confirming = LinearModel(point).step(1.0).gain < _CONFIRMED_WITHIN**2 * variance
-        if self._confirming:
+        self.correction: np.ndarray | float = 0.0
+        if self._confirming:  # The minimum is that of the predictions as the mesh's check has them.
+            self.correction = state.best - state.predictions
             sizes = np.minimum(sizes, np.sqrt(variance) / np.linalg.norm(point.jacobian, axis=0))
             inputs = inputs.in_standard_errors(state, variance)
             self._weight = float(DEFAULT_OPTIONS["tol"]) / (2 * variance * _CONFIRMED_WITHIN)
@@ -238,7 +240,7 @@ class EstimationNlp:
         """Run IPOPT. Return how it ended, every parameter's value, and its other variables."""
         state, multipliers = self.point.state, np.zeros(len(self._rows))
         if state.solved:  # The adjoint makes IPOPT's first Hessian the true one.
-            adjoint = state.multipliers(self.point.objective.gradient(state.predictions))
+            adjoint = state.multipliers(self.point.objective.gradient(state.predictions + self.correction))
             multipliers[: self._square] = self._weight * adjoint / self._row_scale[: self._square]
         if self._confirming:
             solution = self._confirmed(options, multipliers)
