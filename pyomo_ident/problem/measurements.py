@@ -232,7 +232,7 @@ def every_cell(
 
 
 def _long_logs(cells: Measurements) -> tuple[str, ...]:
-    if len(cells.times) <= LONG_LOG or not cells.inputs:
+    if np.bincount(cells.experiment_of_row).max(initial=0) <= LONG_LOG or not cells.inputs:
         return ()
     order = np.argsort(cells.times, kind="stable")
     runs = pd.DataFrame(cells.input_values[order]).groupby(cells.experiment_of_row[order])

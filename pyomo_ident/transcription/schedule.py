@@ -160,6 +160,9 @@ class _Experiment:
         inputs, origins = np.zeros((2, len(stops), len(courses)))
         coefficients, inside = np.zeros((*inputs.shape, 4)), np.isfinite(stops)
         for number, ((exact, final), course) in enumerate(zip(courses, merged, strict=True)):
+            if exact.coefficients.size == 1 and exact.coefficients[0, 0] == final:
+                inputs[:, number] = coefficients[:, number, 0] = final
+                continue
             at, pieces = stops[inside], course.pieces_at(stops[inside])
             inputs[:, number] = np.where(stops < start, exact.coefficients[0, 0], final)
             coefficients[:, number, 0] = inputs[:, number]
@@ -215,6 +218,8 @@ class _Experiment:
                 f"{self._place(0)}. Give it in that row at least."
             )
         times, values = self._times[given], column[given]
+        if (values == values[0]).all():
+            return Course(np.array([self._start]), values[:1, None]), values[0]
         changes = np.abs(np.diff(values)) > _ROUND_OFF * np.abs(values[1:])
         at_once, finite = times[1:] == times[:-1], np.isfinite(times)
         clashes = at_once & ~(linear & finite[1:]) if timed else at_once | (times[:-1] > -np.inf)

@@ -96,8 +96,8 @@ def test_integrator_that_is_wrong_neither_refines_nor_blames_the_mesh(monkeypatc
     m, times = ode(lambda m, t: [-m.k * m.x[t]], {"x": 1.0}, {"k": 0.5}), np.arange(1.0, 6)
     sound, integrate = state_of(problem_of(m, ["k"], times)), Integrator.__call__
 
-    def erratic(self, solution, tolerance, floor=1.0):
-        return integrate(self, solution, tolerance, floor) + fault * np.log(tolerance)
+    def erratic(self, solution, tolerance, again=None):
+        return integrate(self, solution, tolerance, again) + fault * (1 + (again is None))
 
     monkeypatch.setattr(Integrator, "__call__", erratic)
     state = state_of(problem_of(m, ["k"], times))

@@ -240,7 +240,9 @@ class EstimationNlp:
         """Run IPOPT. Return how it ended, every parameter's value, and its other variables."""
         state, multipliers = self.point.state, np.zeros(len(self._rows))
         if state.solved:  # The adjoint makes IPOPT's first Hessian the true one.
-            adjoint = state.multipliers(self.point.objective.gradient(state.predictions + self.correction))
+            adjoint = state.multipliers(
+                self.point.objective.gradient(state.predictions + self.correction)
+            )
             multipliers[: self._square] = self._weight * adjoint / self._row_scale[: self._square]
         if self._confirming:
             solution = self._confirmed(options, multipliers)

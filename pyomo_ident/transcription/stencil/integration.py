@@ -16,7 +16,8 @@ from ident_solvers.sweep.solution import Solution
 from pyomo_ident.transcription.stencil.stencil import Stencil
 
 _MOST_SOLVERS = 64
-_ABSOLUTE_SHARE = 1e-3  # The absolute tolerance, in units of the relative one times the scale.
+_STRICTER = 1e-2  # Much more, and round-off would hold a stiff integration to tiny steps.
+_ABSOLUTE_SHARE = 0.1  # The absolute tolerance, in units of the relative one times the scale.
 _STIFF = 300.0  # Over fewer time constants than this, Adams steps without a Jacobian are quicker.
 _SHORTEST_GAPS = 1e6  # The unit of time is at most this many of the shortest gap between samples.
 
@@ -33,10 +34,12 @@ class Integrator:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_solvers": {}, "_derivatives": {}, "_dae": None}
 
-    def __call__(self, solution: Solution, tolerance: float, floor: float = 1.0) -> np.ndarray:
+    def __call__(
+        self, solution: Solution, tolerance: float, again: np.ndarray | None = None
+    ) -> np.ndarray:
         """Return its own version of `Solution.ends`, with NaN from where it fails.
 
-        `floor` multiplies the absolute tolerances.
+        `again` marks the only problems to integrate, for a second and much stricter opinion.
         """
         mesh, intervals, dae = solution.mesh, solution.intervals, solution.dae
         nx, size, problems = dae.state_count, dae.size, mesh.problems
@@ -47,8 +50,11 @@ class Integrator:
         lasts = np.append(firsts[1:], len(opens)) - 1
         closes, begins = np.roll(enters, -1), mesh.begins
         ordinals = np.arange(len(firsts)) - np.searchsorted(problems[firsts], problems[firsts])
-        ends, scales = solution.ends.copy(), floor * _scales(solution)
+        ends, scales, stiff = solution.ends.copy(), _scales(solution), solution.stiffness > _STIFF
         current = solution.problems.starts.copy()
+        if again is not None:
+            tolerance, scales, stiff = max(_STRICTER * tolerance, 1e-13), _STRICTER * scales, again
+            current[~again] = np.nan
 
         by_ordinal = np.argsort(ordinals, kind="stable")
         for segments in np.split(by_ordinal, np.flatnonzero(np.diff(ordinals[by_ordinal])) + 1):
@@ -73,7 +79,7 @@ class Integrator:
                 if elapsed[-1] > 0:
                     unit = np.diff(elapsed, prepend=0).min()  # CasADi skips a step under 1e-9.
                     unit = min(elapsed[-1], _SHORTEST_GAPS * unit or np.inf)
-                    key = _rounded(elapsed / unit), bool(solution.stiffness[own[n]] > _STIFF)
+                    key = _rounded(elapsed / unit), bool(stiff[own[n]])
                     groups.setdefault(key, []).append((n, marked[:-1], unit))
             for key, members in groups.items():
                 numbers, marks, lengths = map(np.array, zip(*members, strict=True))

@@ -139,14 +139,14 @@ class StencilRoute:
             errors = np.where(np.isfinite(second), (first - second) / tolerance, 0.0)
             return block_maxima(errors, own.experiment_of_cell, len(own.slots))
 
-        def integrated(relative: float, floor: float = 1.0) -> np.ndarray:
-            ends = self._integrate(state.solution, relative, floor)
+        def integrated(again: np.ndarray | None = None) -> np.ndarray:
+            ends = self._integrate(state.solution, relative, again)
             return own.predictions(ends, state.solution.problems.constants)[0]
 
         relative = 10.0 ** np.clip(
             np.floor(np.log10(3e-3 * self._relative(tolerance, state)[0].min())), -12, -6
         )
-        checked, finer = integrated(relative), state
+        checked, finer = integrated(), state
         for _ in range(_MOST_CHECKS):
             errors = excess(checked, state.predictions)
             added = np.diff(state.solution.mesh.edges) - np.diff(self._even.edges)
@@ -162,10 +162,10 @@ class StencilRoute:
                 break
             state = finer
             if own.dae.switch_count:
-                checked = integrated(relative)
+                checked = integrated()
 
         if (doubted := excess(checked, state.predictions) > 1).any():
-            first, checked = checked, integrated(max(1e-3 * relative, 1e-13), 1e-6)
+            first, checked = checked, integrated(doubted)
             # An integrator that has not settled on an answer is no check. The finer mesh is one.
             errors = excess(checked, state.predictions)
             unsettled = (errors > 1) & ~(
