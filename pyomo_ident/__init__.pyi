@@ -18,6 +18,9 @@ from .estimation.estimate import estimate
 from .estimation.fit import Fit
 from .estimation.search.result import Search
 from .estimation.simulation import simulate
+from .experiment_design.design import design
+from .experiment_design.result import Design
+from .experiment_design.sensors import Sensor, SensorChoice, choose_sensors
 from .identifiability import (
     Dependencies,
     LargestSubset,
@@ -52,6 +55,7 @@ from .reconciliation.reconcile import reconcile
 from .reconciliation.result import Reconciliation
 from .reporting.plots import (
     plot_correlation,
+    plot_design,
     plot_fit,
     plot_inputs,
     plot_parity,
@@ -97,6 +101,7 @@ __all__ = [
     "DataFile",
     "Dependencies",
     "Derived",
+    "Design",
     "EstimatedNoise",
     "Fit",
     "HiddenShares",
@@ -129,6 +134,8 @@ __all__ = [
     "Selection",
     "SelectionCurve",
     "Sensitivity",
+    "Sensor",
+    "SensorChoice",
     "SobolIndices",
     "SolveError",
     "Structure",
@@ -142,10 +149,12 @@ __all__ = [
     "arrhenius",
     "bootstrap",
     "check",
+    "choose_sensors",
     "compare",
     "compare_procedures",
     "compare_rankings",
     "derive",
+    "design",
     "estimate",
     "hidden_shares",
     "identify",
@@ -154,6 +163,7 @@ __all__ = [
     "monte_carlo",
     "optimize",
     "plot_correlation",
+    "plot_design",
     "plot_fit",
     "plot_inputs",
     "plot_parity",

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pyomo_ident.errors import listing
 from pyomo_ident.estimation.presentation import ON_THE_COLUMNS, shown_estimates
-from pyomo_ident.reporting import fit_figures, meters, parameter_figures
+from pyomo_ident.reporting import design_figure, fit_figures, meters, parameter_figures
 from pyomo_ident.reporting.encoding import decoded_parameters, decoded_table
 from pyomo_ident.reporting.experiments import inputs_and_events
 from pyomo_ident.reporting.margins import set_margins
@@ -23,11 +23,14 @@ from pyomo_ident.rounding import is_rounded
 _MOST_ROWS = 500
 _MOST_EVENTS = 30
 _FIGURES = {
+    "Design": design_figure.profiles,
     "Profiles": parameter_figures.profiles,
     "Region": parameter_figures.region,
     "Reconciliation": meters.adjustments,
 }
 _TITLES = {
+    "structural": "Structural identifiability",
+    "choose_sensors": "Sensors",
     "profile": "Profiles",
     "sobol": "Sobol indices",
     "monte_carlo": "Monte Carlo refits",

@@ -11,10 +11,11 @@ import numpy as np
 
 from pyomo_ident.errors import OptionError, require_choice
 from pyomo_ident.estimation.fit import Fit, fit_of
+from pyomo_ident.experiment_design.result import Design
 from pyomo_ident.identifiability import Ranking, SelectionCurve, rank
 from pyomo_ident.identifiability.of_model import sensitivity
 from pyomo_ident.procedures.identification import Identification
-from pyomo_ident.reporting import fit_figures, parameter_figures, tables
+from pyomo_ident.reporting import design_figure, fit_figures, parameter_figures, tables
 from pyomo_ident.reporting.experiments import event_table, input_table, inputs_and_events
 from pyomo_ident.uncertainty import Profiles, Region
 
@@ -124,6 +125,11 @@ def _labelled(fit: Fit, *drawn: Any) -> list[Any]:
     known = tables.units(fit)["columns"]
     x_label = tables.with_unit(tables.abscissa(fit)[0], known)
     return [*(tables.labelled(table, known) for table in drawn), x_label]
+
+
+def plot_design(design: Design, *, figure: Any = None) -> Any:
+    """Plot a design's inputs, and its samples at the values that the model expects."""
+    return _drawn(figure, design_figure.profiles, _required(design, Design)._profiles)
 
 
 def _required(result: Any, kind: type[T]) -> T:

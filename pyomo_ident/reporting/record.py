@@ -14,6 +14,7 @@ import pandas as pd
 from pyomo_ident._version import __version__
 from pyomo_ident.errors import IdentError, StudyError
 from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.experiment_design.result import Design
 from pyomo_ident.identifiability import rank
 from pyomo_ident.identifiability.of_model import sensitivity_at
 from pyomo_ident.procedures.identification import Identification
@@ -63,7 +64,10 @@ def record_of(
                     *([identification._account] if identification else []),
                 ],
                 "hidden": hidden,
-                "next": list(verdict.on_next(fit, candidates)) if len(fit.values) else [],
+                "next": [
+                    *verdict.on_designs(analyses),
+                    *(verdict.on_next(fit, candidates) if len(fit.values) else []),
+                ],
                 "meters": [text for each in reconciled[:1] for text in meters.on_meters(each)],
             },
             "warnings": [*warnings, *notes],
@@ -137,6 +141,8 @@ def _analysis(result: Result) -> dict[str, Any]:
         stored["figure"] = tables.region_table(result)
     elif isinstance(result, Reconciliation):
         stored["figure"] = meters.adjustment_table(result)
+    elif isinstance(result, Design):
+        stored["figure"] = result._profiles
     return stored
 
 

@@ -1,12 +1,14 @@
 """What a study found, in plain words: estimated, fixed, hidden, and what to measure next."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from pyomo_ident.errors import IdentError, listing
 from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.experiment_design.result import Design
 from pyomo_ident.procedures.identification import Identification
+from pyomo_ident.result import Result
 from pyomo_ident.uncertainty import Candidates, HiddenShares, Profiles, rank_candidates
 from pyomo_ident.uncertainty.profiles import IDENTIFIABLE, PRACTICALLY
 
@@ -72,6 +74,14 @@ def best_repeats(fit: Fit) -> Candidates:
     return rank_candidates(fit, by=by, count=min(3, len(cells.rows) if few else 1))
 
 
+def on_designs(analyses: Mapping[str, Result]) -> Iterator[str]:
+    """Point to each design among the analyses."""
+    for name, each in analyses.items():
+        if isinstance(each, Design):
+            frees = f" It would let {listing(each.frees)} be estimated." * bool(each.frees)
+            yield f"The best next experiment that was found is under {name.capitalize()!r}.{frees}"
+
+
 def on_next(fit: Fit, candidates: Candidates | None) -> Iterator[str]:
     """Say what to measure next: among the user's candidates, or else at the conditions run."""
     try:
@@ -88,7 +98,7 @@ def on_next(fit: Fit, candidates: Candidates | None) -> Iterator[str]:
     elif len(fit.estimated) < len(fit.values) or fit.undetermined:
         yield (
             "That alone frees no further parameter. New conditions or another output may: list "
-            "them under [rank_candidates]."
+            "them under [rank_candidates], or let [design] find the best."
         )
 
 

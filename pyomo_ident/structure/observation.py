@@ -6,7 +6,6 @@ from one stage into the next, after a time so short that the series is exact to 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +14,13 @@ from ident_solvers.taylor.arithmetic import Arithmetic, NeedsRealsError, Real
 from ident_solvers.taylor.elimination import identity, narrowed
 from ident_solvers.taylor.expansion import Dae, Expansion, Point, scaled
 from ident_solvers.taylor.graph import UnsupportedError
+from ident_solvers.taylor.truncation import Awakening, exact_step
 from pyomo_ident.structure.runs import Run, Stage
 
 _QUIET_ORDERS = 6  # From a special start the rank can stall for a while, and then grow again.
 _ORDERS_OF_A_STEP = 16  # With fewer, a step would be so short that its effects need more digits.
 _MOST_STAGES = 24
+_SHORT = 1e-6  # Of the model's span of time: no step goes further, or it could cross a switch.
 _SETTLING_STEPS = 2.0 ** np.arange(-20, 45)  # In lengths of the model's own set of times.
 
 
@@ -237,7 +238,7 @@ class _Trajectory:
         expansion = self._regular(dae, data, free | polynomials[:, 1:].any(axis=1))
         measured = np.ones(dae.result_count - dae.size, dtype=bool)
         measured[: len(self._run.measured)] = self._run.measured
-        awakening, coefficients, last_gain = _Awakening(expansion, arithmetic), [], 0
+        awakening, coefficients, last_gain = Awakening(expansion, arithmetic), [], 0
         while not (self._rows and self._is_determined):
             k, width = expansion.order + 1, self._null.shape[2]
             states, outputs = expansion.next_order(data(k) if k else None)
@@ -252,7 +253,10 @@ class _Trajectory:
             if k >= max(least, awakening.horizon, last_gain + _QUIET_ORDERS):
                 break
         if onwards and not self._is_determined:
-            self._step(coefficients, self._exact_step(coefficients, awakening.last))
+            step = min(
+                exact_step(arithmetic, coefficients, awakening.last), _SHORT * self._stencil.span
+            )
+            self._step(coefficients, arithmetic.generic(np.array(step), self._random))
 
     def _regular(
         self, dae: Dae, data: Callable[[int], np.ndarray], varying: np.ndarray
@@ -273,7 +277,7 @@ class _Trajectory:
             if dae.can_advance(series):
                 expansion.next_order()
                 coefficients.append(expansion.following)
-            step = np.array(1e-6 * self._stencil.span)
+            step = np.array(_SHORT * self._stencil.span)
             self._step(coefficients, arithmetic.generic(step, self._random))
             has_moved = (arithmetic.nonzero(self._states.values) & ~before).any()
             self._was_moved = True
@@ -287,54 +291,3 @@ class _Trajectory:
             pairs = zip(scaled(arithmetic, total, length), each, strict=True)
             total = Point(*(arithmetic.reduced(a + b) for a, b in pairs))
         self._states, self._time = total, arithmetic.reduced(self._time + length)
-
-    def _exact_step(self, coefficients: list[Point], latest: int) -> np.ndarray:
-        """Return a time after which the terms that were left out are under the round-off."""
-        arithmetic = self._arithmetic
-        if not isinstance(arithmetic, Real):
-            raise NeedsRealsError
-        terms = np.stack([np.dstack([v[..., None], t]).reshape(2, -1) for v, t in coefficients], 1)
-        present = arithmetic.nonzero(terms)
-        decades = np.where(present, np.vectorize(Decimal.adjusted)(terms[1]), -np.inf)
-        first = present.argmax(axis=0)
-        lead = np.nan_to_num(decades[first, np.arange(len(first))], neginf=0.0)
-        orders = np.arange(len(decades))[:, None]
-        growth = ((decades - lead + 1) / (orders - first).clip(min=1))[-_QUIET_ORDERS:].max()
-        exponent = -growth - (arithmetic.digits + 5) / (len(decades) - 1 - latest)
-        step = min(10.0 ** min(exponent, 100), 1e-6 * self._stencil.span)
-        return arithmetic.generic(np.array(step), self._random)
-
-
-class _Awakening:
-    """Notes the orders at which the model's terms, and the states' tangents, first move.
-
-    From zero initial states, a product stays at rest up to the sum of its factors' first orders.
-    So once twice the latest of those has passed, no term is still to wake.
-    """
-
-    def __init__(self, expansion: Expansion, arithmetic: Arithmetic) -> None:
-        self._expansion, self._arithmetic = expansion, arithmetic
-        self._resting_terms = np.flatnonzero(expansion.series.varies)
-        self._resting_tangents: np.ndarray | None = None
-        self._of_terms = self._of_tangents = 0
-
-    def note(self, states: Point) -> None:
-        k, nonzero = self._expansion.order, self._arithmetic.nonzero
-        if self._resting_tangents is None:
-            self._resting_tangents = ~nonzero(states.tangents)
-            return
-        awake = nonzero(self._expansion.series.coefficients[:, self._resting_terms, k])
-        self._resting_terms = self._resting_terms[~awake]
-        self._of_terms = k if awake.any() else self._of_terms
-        awake = nonzero(states.tangents[:, self._resting_tangents])
-        self._resting_tangents[self._resting_tangents] = ~awake
-        self._of_tangents = k if awake.any() else self._of_tangents
-
-    @property
-    def last(self) -> int:
-        return max(self._of_terms, self._of_tangents)
-
-    @property
-    def horizon(self) -> int:
-        """The order by which every term's effect has reached the outputs."""
-        return self._of_terms + self.last + 2

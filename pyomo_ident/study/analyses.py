@@ -15,6 +15,8 @@ from pyomo_ident.assessment.reference_temperature import arrhenius
 from pyomo_ident.assessment.validation import validate
 from pyomo_ident.estimation.estimate import estimate
 from pyomo_ident.estimation.fit import Fit, fit_of
+from pyomo_ident.experiment_design.design import design
+from pyomo_ident.experiment_design.sensors import Sensor, choose_sensors
 from pyomo_ident.identifiability.of_model import sensitivity
 from pyomo_ident.optimization.optimize import optimize
 from pyomo_ident.problem.declarations import Output
@@ -53,6 +55,8 @@ _OF_FIT: list[Callable[..., Any]] = [
     uncertainty.rank_candidates,
     uncertainty.sobol,
     optimize,
+    design,
+    choose_sensors,
 ]
 _OF_SENSITIVITY: list[Callable[..., Any]] = [
     identifiability.rank,
@@ -65,7 +69,8 @@ _OF_SENSITIVITY: list[Callable[..., Any]] = [
 ANALYSES = {each.__name__: each for each in (sensitivity, *_OF_SENSITIVITY, *_OF_FIT, *_OF_PROBLEM)}
 
 _OF_THE_RUN = ("executor", "progress")
-_PATHS = ("data", "checkpoint")
+_TABLES = ("data", "template", "predict")
+_PATHS = (*_TABLES, "checkpoint")
 _NAMES = (
     "subset",
     "parameters",
@@ -113,11 +118,9 @@ class Request:
         with section.blamed():
             for key in section.entries.keys() & _NAMES:
                 specification(problem).parameters.positions(section.entries[key])
-        if (
-            "data" in section.entries
-            and not (section.file.parent / section.get("data", str)).exists()
-        ):
-            raise section.error(f"there is no file {section.entries['data']}.")
+        for key in section.entries.keys() & {*_TABLES, "rival"}:
+            if not (section.file.parent / section.get(key, str)).exists():
+                raise section.error(f"there is no file {section.entries[key]}.")
 
     def __call__(self, problem: Problem, fit: Fit | None, settings: Mapping[str, Any]) -> Any:
         """Make the call. `settings` hold for every function that takes them."""
@@ -127,6 +130,9 @@ class Request:
             shared = {}
         if shared.get("executor") is not None:
             options.pop("workers", None)
+        if "optimum" in options:
+            optimum = Request("optimum", optimize, self.section.child("optimum"))
+            options["optimum"] = optimum(problem, fit, settings)
         subject: Any = problem if fit is None or self.function in _OF_PROBLEM else fit
         with self.section.blamed():
             if self.function in _OF_SENSITIVITY:
@@ -144,6 +150,10 @@ class Request:
                 value = function_in(section, key)
             elif key == "outputs":
                 value = dict(_outputs(section.child(key)))
+            elif key == "sensors":
+                value = dict(_sensors(section.child(key)))
+            elif key == "rival":
+                value = _fit_of(section.file.parent / section.get(key, str), settings)
             elif key == "studies":
                 paths = {
                     str(name): section.file.parent / str(name) for name in section.get(key, list)
@@ -165,6 +175,16 @@ def _outputs(outputs: Section) -> Iterator[tuple[str, Any]]:
                 section.require("model", str, 'model = "cc"'), section.entries.get("sigma")
             )
         yield label, entry
+
+
+def _sensors(sensors: Section) -> Iterator[tuple[str, Sensor]]:
+    for label in sensors.entries:
+        section = sensors.child(label).allow(["model", "sigma", "cost", "cost_per_sample"])
+        model, others = section.require("model", str, 'model = "pH"'), dict(section.entries)
+        del others["model"]
+        with section.blamed():
+            sensor = Sensor(model, **others)
+        yield label, sensor
 
 
 def main_job(study: Section) -> Request:

@@ -1,5 +1,6 @@
 """A study: a problem, and the analyses that its file asks for."""
 
+import hashlib
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from ident_solvers import interrupts
 from ident_solvers.turns import in_turn
 from pyomo_ident.errors import IdentError
 from pyomo_ident.estimation.fit import Fit, fit_of
+from pyomo_ident.experiment_design.result import Design
 from pyomo_ident.parallel import resolve_seed
 from pyomo_ident.problem.problem import Problem
 from pyomo_ident.procedures.identification import Identification
@@ -63,7 +65,13 @@ class StudyResult(Result):
             failures=self.failures,
             notes=self._notes,
         )
-        return write_record(record, Path(folder))
+        page = write_record(record, Path(folder))
+        for each in self.analyses.values():
+            if isinstance(each, Design):  # Named by its content, so no run replaces one filled in.
+                digest = hashlib.sha256(each.blank.to_csv().encode()).hexdigest()
+                if not (path := Path(folder) / f"design-{digest[:8]}.csv").exists():
+                    each.to_csv(path)
+        return page
 
     def _sections(self) -> Iterator[Section]:
         profiles = [each for each in self.analyses.values() if isinstance(each, Profiles)]

@@ -158,7 +158,7 @@ class _Judge:
             moving(fit), fit._minimum.point.free[fit._covariance.undetermined]
         )
         self._log_determinant = np.log(_eigenvalues(present).clip(_LEAST_EIGENVALUE)).sum()
-        self.estimable = self._estimable(present, self._determined)
+        self.estimable = estimable(present, self._determined)
 
     def scores(self, base: np.ndarray, added: np.ndarray) -> tuple[float, float]:
         values = _eigenvalues(np.vstack([base, added]))
@@ -167,25 +167,25 @@ class _Judge:
 
     def freed(self, matrix: np.ndarray) -> list[str]:
         known = np.append(self._determined, self.estimable).astype(int)
-        return [self.names[position] for position in self._estimable(matrix, known)]
+        return [self.names[position] for position in estimable(matrix, known)]
 
-    @staticmethod
-    def _estimable(matrix: np.ndarray, known: np.ndarray) -> list[int]:
-        """Add parameters to the known ones, best first, while all those added stay useful."""
-        from scipy.linalg import qr
 
-        rest = np.setdiff1d(np.arange(matrix.shape[1]), known)
-        basis = np.linalg.qr(columns.unit_columns(matrix[:, known]))[0]
-        outside = matrix[:, rest] - basis @ (basis.T @ matrix[:, rest])
-        outside *= columns.lengths(outside) > columns.TOLERANCE * columns.lengths(matrix[:, rest])
-        if not len(rest):
-            return []
-        triangle, pivots = qr(outside, mode="r", pivoting=True)
-        count = int(np.cumprod(np.abs(np.diag(triangle)) * _USEFUL_ERROR > 1).sum())
-        # The leading blocks of a triangle's inverse are the inverses of its leading blocks.
-        variances = np.cumsum(np.linalg.inv(triangle[:count, :count]) ** 2, axis=1)
-        useful = int((variances.max(axis=0, initial=0.0) < _USEFUL_ERROR**2).sum())
-        return rest[pivots[:useful]].tolist()
+def estimable(matrix: np.ndarray, known: np.ndarray) -> list[int]:
+    """Add parameters to the known ones, best first, while all those added stay useful."""
+    from scipy.linalg import qr
+
+    rest = np.setdiff1d(np.arange(matrix.shape[1]), known)
+    basis = np.linalg.qr(columns.unit_columns(matrix[:, known]))[0]
+    outside = matrix[:, rest] - basis @ (basis.T @ matrix[:, rest])
+    outside *= columns.lengths(outside) > columns.TOLERANCE * columns.lengths(matrix[:, rest])
+    if not len(rest):
+        return []
+    triangle, pivots = qr(outside, mode="r", pivoting=True)
+    count = int(np.cumprod(np.abs(np.diag(triangle)) * _USEFUL_ERROR > 1).sum())
+    # The leading blocks of a triangle's inverse are the inverses of its leading blocks.
+    variances = np.cumsum(np.linalg.inv(triangle[:count, :count]) ** 2, axis=1)
+    useful = int((variances.max(axis=0, initial=0.0) < _USEFUL_ERROR**2).sum())
+    return rest[pivots[:useful]].tolist()
 
 
 def _eigenvalues(matrix: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from pyomo_ident.problem.noise import LinearNoise, LogNoise
 from pyomo_ident.problem.problem import specification
 from pyomo_ident.uncertainty.linear import Predictions
 
-_LEAST = 1e-6  # Of an output's size. A relative error would make a prediction of zero exact.
+LEAST_NOISE = 1e-6  # Of an output's size. A relative error would make a prediction of zero exact.
 
 
 def whitened_gradients(
@@ -33,9 +33,9 @@ def whitened_gradients(
         name = label if outputs is None else names.get(address)
         if given is None and name is not None:
             kept[name] = column
-        laws[column] = _fitted_law(fit, name, label) if given is None else _given_law(given, label)
+        laws[column] = fitted_law(fit, name, label) if given is None else given_law(given, label)
     relative, absolute = laws[cells.columns].T
-    least = _LEAST * cells.magnitudes(sizes)
+    least = LEAST_NOISE * cells.magnitudes(sizes)
     sigma = np.maximum(relative * sizes + absolute, np.where(absolute > 0, 0.0, least))
     correlation = np.eye(len(spec.outputs))
     if together:
@@ -45,7 +45,7 @@ def whitened_gradients(
     return decorrelating(grid, correlation) @ (predictions.gradients / sigma[:, None])
 
 
-def _fitted_law(fit: Fit, name: str | None, label: str) -> tuple[float, float]:
+def fitted_law(fit: Fit, name: str | None, label: str) -> tuple[float, float]:
     """Return a and b of sigma = a |y| + b. Where sigma follows no law, b is its median."""
     noise, objective = fit.noise, fit._minimum.point.objective
     if name in noise.index:
@@ -59,10 +59,10 @@ def _fitted_law(fit: Fit, name: str | None, label: str) -> tuple[float, float]:
     declared = cells.declared[cells.outputs.index(name)] if name is not None else None
     if name is not None and declared is None and objective.unweighted.any():
         return 0.0, fit.sigma[objective.unweighted].median()
-    return _given_law(declared, label)
+    return given_law(declared, label)
 
 
-def _given_law(sigma: Any, label: str) -> tuple[float, float]:
+def given_law(sigma: Any, label: str) -> tuple[float, float]:
     if is_number(sigma):
         return 0.0, sigma
     if isinstance(sigma, LogNoise) and isinstance(sigma.sigma, float | int):

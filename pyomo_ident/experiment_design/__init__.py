@@ -1,0 +1,1 @@
+"""Optimal design: the next experiments to run, and the sensors to buy."""

@@ -1,0 +1,1 @@
+"""A template's outputs, sensitivities and limits, as functions of its settings."""
