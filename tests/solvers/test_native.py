@@ -71,7 +71,7 @@ def factorise_and_solve(lu: SparseLu, right: Floats, solution: Floats) -> int:
 def test_sparse_lu_follows_a_matrix_whose_pivots_vanish():
     code = machine_code.MachineCode(machine_code.compiled(translated([factorise_and_solve]), False))
     signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3)
-    run, rng, n = signature(code.address("factorise_and_solve")), np.random.default_rng(0), 30
+    run, rng, n = code.function("factorise_and_solve", signature), np.random.default_rng(0), 30
     shifts = sum(np.roll(np.eye(n), shift, axis=1) for shift in (0, 1, 7))
     matrix, right, solution = sparse.csr_array(shifts), rng.normal(size=n), np.zeros(n)
     lu = SparseLu(size=n, starts=matrix.indptr, columns=matrix.indices, capacity=n * n + n)

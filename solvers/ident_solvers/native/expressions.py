@@ -89,7 +89,7 @@ def seconds_to_compile(function: ca.Function) -> float:
 
 
 class CompiledFunctions:
-    """Functions of up to three arguments and one result, at `addresses` while this object lives.
+    """Functions of up to three arguments and one result, as ctypes `functions`.
 
     A function that calls outside CasADi is evaluated by CasADi, behind the same signature. The
     code is not optimised: that takes three times as long, and gains nothing on straight lines.
@@ -98,13 +98,14 @@ class CompiledFunctions:
     def __init__(self, functions: Sequence[ca.Function], shared: int | None = None) -> None:
         sources = [_source(each, f"f{number}", shared) for number, each in enumerate(functions)]
         module = "\n".join([*_DECLARATIONS, *filter(None, sources)])
-        self._code = MachineCode(compiled(module, optimise=False))
+        code = MachineCode(compiled(module, optimise=False))
         self._errors: list[BaseException] = []
         self.functions = [
-            SIGNATURE(self._code.address(f"f{number}") if source else self._callback(each, shared))
+            code.function(f"f{number}", SIGNATURE)
+            if source
+            else SIGNATURE(self._callback(each, shared))
             for number, (each, source) in enumerate(zip(functions, sources, strict=True))
         ]
-        self.addresses = [ctypes.cast(each, ctypes.c_void_p).value for each in self.functions]
 
     def _callback(self, function: ca.Function, shared: int | None) -> Any:
         errors = self._errors

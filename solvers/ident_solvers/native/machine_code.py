@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -21,15 +22,18 @@ _DIGEST_SIZE = hashlib.sha256().digest_size
 
 
 class MachineCode:
-    """An object file that is loaded. Its functions can be called for as long as it lives."""
+    """An object file that is loaded."""
 
     def __init__(self, object_file: bytes) -> None:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(0))
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(object_file))
         self._engine.finalize_object()
 
-    def address(self, name: str) -> int:
-        return int(self._engine.get_function_address(name))
+    def function(self, name: str, signature: Any) -> Any:
+        """Return a function of a ctypes signature, which keeps this code alive."""
+        function = signature(self._engine.get_function_address(name))
+        function.code = self
+        return function
 
 
 def compiled(source: str, optimise: bool) -> bytes:

@@ -1,5 +1,6 @@
 """The data that compiled routines share with Python: arrays, and records of them."""
 
+import ctypes
 from collections.abc import Callable
 from inspect import get_annotations
 from typing import Any, ClassVar, TypeAlias
@@ -13,13 +14,13 @@ Floats: TypeAlias = np.ndarray[Any, np.dtype[np.float64]]
 Ints: TypeAlias = np.ndarray[Any, np.dtype[np.int64]]
 Vectors: TypeAlias = np.ndarray[tuple[int, int], np.dtype[np.float64]]
 Function: TypeAlias = Callable[[int, Floats, Floats, Floats, Floats], None]
-"""A compiled expression: (places, three arguments, results). Python passes its address."""
+"""A compiled expression: (places, three arguments, results)."""
 
 
 class Record:
     """A C struct whose fields, of eight bytes each, are the annotations of a subclass.
 
-    Fields start at zero. Arrays are seen flat by compiled code, and are kept alive by the record.
+    Fields start at zero. Compiled code sees arrays flat. The record keeps alive what it points to.
     """
 
     _fields: ClassVar[dict[str, tuple[int, Any]]]
@@ -48,8 +49,13 @@ class Record:
         position, kind = self._fields[name]
         if kind is float:
             self._floats[position] = value
-        elif kind is int or kind is bool or kind is Function:
+        elif kind is int or kind is bool:
             self._words[position] = value
+        elif kind is Function:
+            vars(self)[name], self._words[position] = (
+                value,
+                ctypes.cast(value, ctypes.c_void_p).value,
+            )
         elif isinstance(value, Record):
             vars(self)[name], self._words[position] = value, value.address
         else:

@@ -36,7 +36,6 @@ class Routines(NamedTuple):
     advance: Callable[[int, int], int]
     differentiate: Callable[[int, int, int], int]
     back_substitute: Callable[[int, int, int], int]
-    code: machine_code.MachineCode
 
 
 @cache
@@ -48,10 +47,9 @@ def compiled_routines() -> Routines:
     )
     code, whole, pointer = machine_code.MachineCode(built), ctypes.c_int64, ctypes.c_void_p
     return Routines(
-        ctypes.CFUNCTYPE(whole, pointer, whole)(code.address("advance")),
-        ctypes.CFUNCTYPE(whole, pointer, pointer, whole)(code.address("differentiate")),
-        ctypes.CFUNCTYPE(whole, pointer, pointer, whole)(code.address("back_substitute")),
-        code,
+        code.function("advance", ctypes.CFUNCTYPE(whole, pointer, whole)),
+        code.function("differentiate", ctypes.CFUNCTYPE(whole, pointer, pointer, whole)),
+        code.function("back_substitute", ctypes.CFUNCTYPE(whole, pointer, pointer, whole)),
     )
 
 
@@ -156,8 +154,8 @@ class Dae:
     def _equations(self, functions: CompiledFunctions) -> Equations:
         def jacobian(number: int) -> Jacobian:
             rows, columns = self._patterns[number]
-            address = functions.addresses[number]
-            return Jacobian(evaluate=address, count=len(rows), rows=rows, columns=columns)
+            function = functions.functions[number]
+            return Jacobian(evaluate=function, count=len(rows), rows=rows, columns=columns)
 
         abscissae = np.append(0.0, radau_points(self.points))
         gaps = abscissae[:, None] - abscissae + np.eye(self.points + 1)
@@ -170,13 +168,13 @@ class Dae:
             data_count=self.data_count,
             lower=self._bounds[0],
             upper=self._bounds[1],
-            dynamics=functions.addresses[0],
+            dynamics=functions.functions[0],
             in_variables=jacobian(1),
             in_others=jacobian(2),
             watched_count=self._functions[5].numel_out(0),
-            watched=functions.addresses[5],
+            watched=functions.functions[5],
             switch_count=self.switch_count,
-            switches=functions.addresses[3],
+            switches=functions.functions[3],
             switch_slopes=jacobian(4),
             jumps=self._jumps,
             counts=self._counts,
