@@ -1,5 +1,7 @@
 """Ctrl-C ends every call, and threads may share a problem."""
 
+import ctypes
+import operator
 import pickle
 import signal
 import sys
@@ -30,14 +32,21 @@ def lost_ctrl_c():
         signal.raise_signal(signal.SIGINT)
 
 
+def taken_ctrl_c():
+    """Take the signal as CasADi does, with no Python in between, so that no handler runs."""
+    send, take = ctypes.pythonapi.PyErr_SetInterrupt, ctypes.pythonapi.PyOS_InterruptOccurred
+    assert list(map(operator.call, [send, take]))[1] == 1
+
+
 def disguised():
     raise pi.SolveError("The model cannot be integrated.")
 
 
 @pytest.mark.parametrize("afterwards", [lambda: None, deadline.check, disguised])
-def test_interrupt_that_was_dropped_is_raised_again(afterwards):
+@pytest.mark.parametrize("ctrl_c", [lost_ctrl_c, taken_ctrl_c])
+def test_interrupt_that_was_dropped_is_raised_again(ctrl_c, afterwards):
     with pytest.raises(KeyboardInterrupt):
-        in_turn(lambda: (lost_ctrl_c(), afterwards()))()
+        in_turn(lambda: (ctrl_c(), afterwards()))()
     assert in_turn(deadline.check)() is None
 
 
@@ -143,6 +152,7 @@ def test_threads_share_a_problem_and_leave_the_streams_alone(route):
     assert {future.result() for future in futures} == {job(0)}
 
 
+@pytest.mark.slow
 def test_pool_of_threads_as_the_executor_of_a_search():
     options = {"search": "multistart", "seed": 1, "local_solves": 3, "evaluations": 30}
     problem, streams = series_problem(), (sys.stdout, sys.stderr)

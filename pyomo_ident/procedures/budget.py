@@ -47,6 +47,7 @@ class Budget:
 
         def note(*_: object) -> None:
             self.interrupted = True
+            interrupts.handled()
             signal.signal(signal.SIGINT, interrupts.interrupt)
             second.start()
 
