@@ -160,3 +160,16 @@ def test_a_checkpoint_from_when_bounds_were_faults_is_resumed(tmp_path):
     assert pi.identify(problem, allow_bounds=False, checkpoint=path).subset == ["a"]
     assert json.loads(path.read_text())["settings"]["allow_bounds"] is False
     assert pi.identify(problem, checkpoint=path).fit.at_bound == ["b"]
+
+
+@pytest.mark.parametrize("method", ["ipopt", "lm"])
+def test_symmetric_terms_that_start_at_zero_come_apart(method):
+    y = 5 * np.exp(-1.5 * X) + 2 * np.exp(-0.1 * X)
+    starts = {name: {"start": 0.0, "bounds": (0, None)} for name in "aubv"}
+    problem = regression(
+        lambda m: m.a * pyo.exp(-m.u * m.x) + m.b * pyo.exp(-m.v * m.x),
+        {"x": X, "y": y},
+        starts,
+        0.05,
+    )
+    assert sorted(pi.estimate(problem, method=method).values) == pytest.approx([0.1, 1.5, 2, 5])

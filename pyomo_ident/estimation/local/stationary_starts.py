@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pyomo_ident.collinearity.columns import numerical_rank
 from pyomo_ident.estimation.local.point import Point
 
 _FLAT = 1e-3  # Of the residuals: the most that a large step can change them on a plateau.
@@ -14,17 +15,17 @@ def off_stationary_start(point: Point) -> Point:
 
 
 def _off_zero(point: Point) -> Point:
-    """Nudge parameters that start at zero, if that gives any of them an effect.
+    """Nudge the parameters that start at zero, if that lets the data tell more of them apart.
 
     Where two of them multiply, neither has a gradient, and the start is a saddle.
     """
-    stuck = (point.values[point.free] == 0) & ~point.jacobian.any(axis=0)
-    if not stuck.any():
+    zero = point.values[point.free] == 0
+    if not zero.any() or (rank := numerical_rank(point.jacobian)) == len(zero):
         return point
     # Unequal steps, since a model that is symmetric in two parameters keeps them equal.
-    steps = 0.01 * point.sizes * stuck * (1 + np.arange(len(stuck)) / len(stuck))
+    steps = 0.01 * point.sizes * zero * (1 + np.arange(len(zero)) / len(zero))
     nudged = point.moved(point.x + np.where(steps <= point.bounds[1], steps, -steps))
-    freed = nudged is not None and nudged.is_smooth() and nudged.jacobian[:, stuck].any()
+    freed = nudged is not None and nudged.is_smooth() and numerical_rank(nudged.jacobian) > rank
     return nudged if nudged is not None and freed else point
 
 
