@@ -53,6 +53,7 @@ from .procedures.identification import Identification
 from .procedures.identify import identify
 from .reconciliation.reconcile import reconcile
 from .reconciliation.result import Reconciliation
+from .reporting.loading import load_fit
 from .reporting.plots import (
     plot_correlation,
     plot_design,
@@ -159,6 +160,7 @@ __all__ = [
     "hidden_shares",
     "identify",
     "largest_subset",
+    "load_fit",
     "load_study",
     "monte_carlo",
     "optimize",

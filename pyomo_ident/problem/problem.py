@@ -23,6 +23,7 @@ from pyomo_ident.problem.parmest import parmest_specification
 from pyomo_ident.problem.priors import with_priors
 from pyomo_ident.problem.spare_variables import noting_spare, spare_variables
 from pyomo_ident.problem.specification import Specification, time_set
+from pyomo_ident.problem.units import model_units
 
 
 class Problem:
@@ -107,7 +108,11 @@ class Problem:
         parameters, how = as_parameters(parameters), {c: each.how for c, each in inputs.items()}
         groups = list(dict.fromkeys(each.per for each in parameters if each.per is not None))
         noisy = {c: known_noise(c, i.sigma) for c, i in inputs.items() if i.sigma is not None}
-        measurements = read_measurements(data, declared, how, time, experiment, groups, noisy)
+        timed = None if time is None or clock is None else (time, clock)
+        units = model_units(model, {**declared, **inputs}, sources | targets | doses, timed)
+        measurements = read_measurements(
+            data, declared, how, time, experiment, groups, noisy, units
+        )
         measurements = replace(measurements, steady_start=initial == "steady")
         parameters, moving = split_bounds(model, parameters, targets.values())
         space = parameter_space(model, parameters, measurements.experiments, measurements.labels)

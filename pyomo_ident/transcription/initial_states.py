@@ -36,7 +36,7 @@ def _open_states(timeline: Timeline) -> Iterator[tuple[Any, Any]]:
 
 def _held_slopes(timeline: Timeline) -> dict[int, Any]:
     """Return by id the derivatives that an equation of their own sets, each with that equation."""
-    held = {}
+    held: dict[int, Any] = {}
     for equation in timeline.model.component_data_objects(Constraint, active=True):
         if equation.equality and timeline.locate(equation)[1] is None:
             members = list(identify_variables(equation.expr, include_fixed=False))

@@ -145,15 +145,14 @@ class _Experiment:
         times, changes = np.split(snapped, [len(self._times)])
         self._times, finite = times, np.isfinite(times)
         dosed = self._dosed_rows()
-        self._require_in_time(wanted, dosed.any(axis=1))
+        has_dose = dosed.sum(axis=1) > 0
+        self._require_in_time(wanted, has_dose)
         settles = bool((times[wanted] == np.inf).any())
         end = (snapped[np.isfinite(snapped)] if settles else times[wanted]).max(initial=changes[-1])
         courses = [self._course(number, number in timed) for number in range(len(cells.inputs))]
         merged = [merged_course(c) if n in cells.varying else c for n, (c, _) in enumerate(courses)]
-        stops = np.concatenate(
-            [[start], changes, times[finite & (wanted | dosed.any(axis=1))]]
-            + [course.origins[1:] for course in merged]
-        )
+        knots = (course.origins[1:] for course in merged)
+        stops = np.concatenate([[start], changes, times[finite & (wanted | has_dose)], *knots])
         stops = np.unique(stops[(stops >= start) & (stops <= end)])
         stops = np.concatenate([[-np.inf] * cells.steady_start, stops, [np.inf] * settles])
 

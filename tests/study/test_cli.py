@@ -186,7 +186,7 @@ def test_unwritable_folder_is_refused_before_the_fit(tmp_path, capsys):
 
 def test_examples_are_listed_and_copied_but_never_over_files(capsys):
     assert run("example") == 0
-    assert len(capsys.readouterr().out.splitlines()) == 9
+    assert len(capsys.readouterr().out.splitlines()) == len(examples()) > 9
     assert run("example", "maxwell") == run("check", "maxwell/study.toml") == 0
     Path("maxwell/model.py").write_text("mine")
     assert run("example", "maxwell") == run("example", "../maxwell") == 2

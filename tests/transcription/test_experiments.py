@@ -10,6 +10,9 @@ import pyomo_ident as pi
 from support.experiments import CASES, TIMES, Case, assert_recovers, one_state
 from support.models import add_balances, ode
 
+GENERAL_SLOWLY = pytest.mark.parametrize(
+    "route", ["stencil", pytest.param("general", marks=pytest.mark.slow)]
+)
 DECAY = one_state(lambda m, t: m.u[t] - m.k * m.x[t], 1.0)
 
 
@@ -73,6 +76,7 @@ def test_an_input_without_time_may_step_at_the_start(route):
     ],
     ids=["bistable", "tiny inoculum", "slow", "overflow"],
 )
+@GENERAL_SLOWLY
 def test_the_steady_state_is_the_one_that_is_reached(slope, start, route):
     model, times = one_state(slope, start), np.array([1.0, 2.0])
     assert_recovers(
@@ -82,6 +86,7 @@ def test_the_steady_state_is_the_one_that_is_reached(slope, start, route):
 
 
 @pytest.mark.parametrize("written", ["fix", "equations", "nothing"])
+@GENERAL_SLOWLY
 def test_a_start_that_a_conserved_total_leaves_open(written, route):
     m = ode(None, {"a": 0.0, "x": 0.0}, {"k": 0.5})
     add_balances(m, lambda m, t: [m.x[t] - m.k * m.a[t], m.k * m.a[t] - m.x[t]], ["a", "x"])
@@ -104,6 +109,7 @@ def test_a_step_in_a_rule_at_a_steady_start_is_pointed_out():
         pi.simulate(problem({"time": [1.0]}, {}, model=model, initial="steady"))
 
 
+@GENERAL_SLOWLY
 def test_a_model_that_never_settles_says_so(route):
     model = one_state(lambda m, t: m.k)({"k": 1.0})
     with pytest.raises(pi.SolveError, match="no steady state"):
@@ -141,6 +147,7 @@ def logged(times, signal, how, route="auto"):
 
 
 @pytest.mark.parametrize(("how", "digits"), [("linear", 15), ("linear", 3), ("hold", 15)])
+@GENERAL_SLOWLY
 def test_a_long_smooth_log_needs_few_elements(how, digits, route):
     times = np.linspace(0, 10, 10_000)
     fit = pi.estimate(logged(times, (2 + np.sin(times)).round(digits), how, route))

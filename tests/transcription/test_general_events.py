@@ -83,7 +83,7 @@ def test_an_event_moves_with_the_parameters(name):
     assert len(assert_recovers(MOVING[name], "general").events)
 
 
-@pytest.mark.parametrize("route", ["auto", "general"])
+@pytest.mark.parametrize("route", ["auto", pytest.param("general", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", SCHEDULES)
 def test_a_schedule_in_a_rule_is_followed(name, route):
     rate, area = SCHEDULES[name]
@@ -117,6 +117,7 @@ def test_chattering_is_named():
         pi.simulate(case.problem("general"))
 
 
+@pytest.mark.slow
 def test_a_condition_inside_an_integral_is_said_to_be_missed():
     m = one_state(lambda m, t: m.k)({"k": 0.4})
     m.above = Integral(m.t, wrt=m.t, rule=lambda m, t: Expr_if(m.x[t] >= 1.3, 1.0, 0.0))
@@ -134,7 +135,8 @@ def test_a_rule_of_one_instant_is_pointed_out(route):
     assert "how='add'" in warning
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
 def test_sensitivities_match_an_event_locating_integration(seed):
     model = RandomSwitchedModel(seed)
     data, mesh = pd.DataFrame({"time": model.times, "x": 1.0}), pi.Mesh(route="general")

@@ -176,14 +176,14 @@ class ElementEquations:
                     mode = self._modes[switch][(node - 1) // self._count]
                     held[row][condition.step] = switch.value(mode)
         moves, alike = np.append(self._mesh.moves, False), defaultdict[Any, dict[int, int]](dict)
-        for row, (family, node) in enumerate(self.places):
-            tape = self._equations[row]
+        for row, place in enumerate(self.places):
+            tape, family, node = self._equations[row], place.family, place.node or 0
             # The end of an element is a node of the next too.
             for element in {(node - 1) // self._count, node // self._count} if node else ():
                 if moves[element] and not isinstance(tape.source, Slope):
                     data = tuple(inputs(d) if isinstance(d, Symbol) else d for d in tape.data)
                     self._equations[row] = replace(tape, data=data)
-                    alike[element, family, tape.steps][node - element * self._count] = row  # type: ignore[operator]
+                    alike[element, family, tape.steps][node - element * self._count] = row
         taylor = {row: c for key, rows in alike.items() for row, c in self._taylor(key[0], rows)}
         for row in held.keys() | taylor.keys():
             self._edits[row] = self._edit(row, held.get(row, {}), taylor.get(row))

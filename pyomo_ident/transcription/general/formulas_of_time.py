@@ -67,7 +67,8 @@ class FormulaSearch:
         values = np.array([rule(time) for time in times.tolist()])
         if not np.isfinite(values).all():
             return
-        lowest, highest, curvatures = values.min(), values.max(), []
+        lowest, highest = values.min(), values.max()
+        curvatures: list[tuple[float, float, float]] = []
         pending = [(times[n], times[n + 4], values[n : n + 5]) for n in range(0, 4 * cells, 4)]
         while pending and len(curvatures) < _MOST_CELLS:
             start, end, own = pending.pop()

@@ -183,7 +183,7 @@ class Stops:
         short = np.isin(anchors[1:], placed[:, 0]) | np.isin(anchors[:-1], placed[:, 1])
         short &= lengths < 1e-4 * duration / pieces
         pieces[np.isin(anchors[:-1], starts) | tiny | short] = 1
-        cuts = [np.linspace(*anchors[i : i + 2], n, endpoint=False) for i, n in enumerate(pieces)]
+        cuts = [anchors[i] + lengths[i] * np.arange(n) / n for i, n in enumerate(pieces)]
         boundaries = np.append(np.concatenate(cuts), anchors[-1])
         return self._described(boundaries, starts, placed[:, 0], jumps, last)
 
@@ -215,7 +215,7 @@ class Stops:
         readings = dict(zip(self._stops.tolist(), (own + self._steps).tolist(), strict=True))
         points, settling = times.copy(), []
         for stop in self._before.tolist():
-            points[: first + 1] = np.linspace(*times[first : first + 2], first + 2)[:-1]
+            points[: first + 1] = np.linspace(times[first], times[first + 1], first + 2)[:-1]
             stops[:first], readings[stop] = stop, first
             settling.append((_quarter(times[: first + 1]), first))
         for stop in self._after.tolist():
