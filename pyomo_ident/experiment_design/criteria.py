@@ -37,7 +37,7 @@ class Criterion:
 
     def _triangles(self, rows: np.ndarray) -> np.ndarray:
         present = np.tile(np.vstack([self.present, np.diag(self.ridge)]), (len(rows), 1, 1))
-        return np.linalg.qr(np.concatenate([present, rows], axis=1), mode="r")
+        return np.asarray(np.linalg.qr(np.concatenate([present, rows], axis=1), mode="r"))
 
     def _roots(self, inverses: np.ndarray) -> np.ndarray:
         return inverses if self.gradients is None else self.gradients @ inverses

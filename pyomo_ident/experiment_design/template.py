@@ -50,7 +50,7 @@ class Template:
     ) -> None:
         own = spec.measurements
         self.time = own.time
-        self.columns = list(dict.fromkeys([*[own.time] * (own.time is not None), *own.how]))
+        self.columns = [name for name in dict.fromkeys([own.time, *own.how]) if name is not None]
         self.ranges = _ranges(vary, self.columns, spec)
         every = spec.for_prediction()
         wanted = dict(zip(every.measurements.outputs, (a.uid for a in every.outputs), strict=True))
@@ -97,7 +97,7 @@ class Template:
             require_choice("varied column", column, self.ranges)
         if self.time in constant:
             raise OptionError("Only an input can be constant, and not the time.")
-        self.places, bounds = np.full(self.settings.shape, -1), []
+        self.places, bounds = np.full(self.settings.shape, -1), list[tuple[float, float]]()
         times = np.zeros(len(self.settings)) if self.time is None else self.settings[:, 0]
         runs, codes = self.runs, self.spec.measurements.experiment_of_row
         for column, limits in self.ranges.items():
@@ -150,7 +150,7 @@ class Template:
         for column in self.ranges:
             table[column] = settings[:, self.columns.index(column)]
         for label, used in zip(
-            self.spec.measurements.outputs, self.measured.any(axis=0), strict=True
+            self.spec.measurements.outputs, self.measured.sum(axis=0), strict=True
         ):
             if used and label not in table:
                 table[label] = np.nan

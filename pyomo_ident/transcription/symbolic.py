@@ -87,7 +87,7 @@ class DynamicEquations(NamedTuple):
         )
         slopes, residuals = ca.vertsplit(dynamics, [0, nx, nx + nz])
         functions, wanted = ca.vertsplit(switches, [0, count, 2 * count])
-        return cls(*symbols, slopes, residuals, outputs, limits, functions, wanted)
+        return cls._make([*symbols, slopes, residuals, outputs, limits, functions, wanted])
 
 
 def stencil_until(spec: Specification, end: float) -> Stencil:

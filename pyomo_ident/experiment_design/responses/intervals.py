@@ -164,7 +164,7 @@ class RunIntervals:
                 continue
             cells = settings[..., column]
             given = ~np.isnan(cells)
-            factors = np.where(given, {"add": 1.0, "set": 0.0, "scale": cells.real}[how], 1.0)
+            factors = np.where(given, cells.real if how == "scale" else float(how == "add"), 1.0)
             amounts = np.where(given & (how != "scale"), cells, 0.0)
             keep[designs, instants, state] *= factors
             add[designs, instants, state] = add[designs, instants, state] * factors + amounts.real

@@ -12,6 +12,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from fractions import Fraction
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -56,7 +57,7 @@ class Series:
         self.undefined = self.results == _UNDEFINED
         self.varies = np.array(self._depths) > 0
         self.coefficients = np.stack(self._values, axis=1)[:, :, None]
-        self._program = [(key[1], *np.array(self._steps[key]).T) for key in sorted(self._steps)]
+        self._program = [(key[1], np.array(self._steps[key]).T) for key in sorted(self._steps)]
         self._reciprocals: dict[int, np.ndarray] = {}
 
     def advance(self, k: int, arguments: np.ndarray) -> None:
@@ -66,7 +67,7 @@ class Series:
             c = self.coefficients = np.concatenate([c, arithmetic.zeros(*c.shape[1:])], axis=2)
         c[:, : arguments.shape[1], k] = arguments
         reduced, dot = arithmetic.reduced, arithmetic.dot
-        for number, (kind, w, a, b) in enumerate(self._program):
+        for number, (kind, (w, a, b)) in enumerate(self._program):
             if kind == "add":
                 c[:, w, k] = reduced(c[:, a, k] + c[:, b, k])
             elif kind == "subtract":
@@ -142,7 +143,11 @@ class Series:
             return a if value >= 0 else self.subtract(self._zero, a)
         if operation in KINKS:
             return a if (value <= 0) == (operation == ca.OP_FMIN) else b
-        steps = {ca.OP_LT: value < 0, ca.OP_LE: value <= 0, ca.OP_SIGN: np.sign(value)}
+        steps: dict[int, Any] = {
+            ca.OP_LT: value < 0,
+            ca.OP_LE: value <= 0,
+            ca.OP_SIGN: np.sign(value),
+        }
         rounded = np.floor(value) if operation == ca.OP_FLOOR else np.ceil(value)
         return self._literal(float(steps.get(operation, rounded)))
 
