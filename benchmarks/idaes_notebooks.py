@@ -1,6 +1,6 @@
 """Run IDAES's example notebooks, each with its own checks, after `use_as_ipopt()` alone.
 
-    pip install --no-deps idaes-examples
+    pip install idaes-pse ipython pytest && pip install --no-deps idaes-examples
     python benchmarks/idaes_notebooks.py [PART OF A NAME ...] [--logs FOLDER]
 
 Each notebook's code runs in a process of its own, in a copy of its folder.
@@ -21,8 +21,12 @@ from pathlib import Path
 # What a notebook needs besides IPOPT, by a pattern of its path. These are listed, and not run.
 NEEDS = {
     r"petsc|solid_oxide_cell|CO2_Adsorption": "the PETSc executable",
-    r"degeneracy_hunter": "SCIP, and PyNumero's compiled library",
-    r"visualizer": "the IDAES web interface, and the network",
+    r"degeneracy_hunter": "the SCIP executable",
+    r"diagnostics/|scaling/|flash_unit|creating_unit_model": "PyNumero's compiled library",
+    r"ngcc|supercritical|operations/(compressor|heat_ex|pump|turbine)": "IDAES's Helmholtz library",
+    r"estimation_pr|equilibrium_reactor|gibbs_reactor": "IDAES's library of cubic roots",
+    r"keras|omlt/flowsheet|best_practices": "TensorFlow",
+    r"visualizer": "the network, to download software",
 }
 PRELUDE = """\
 import runpy

@@ -8,6 +8,10 @@ from pyomo.common.numeric_types import native_types
 
 from pyomo_ident.transcription.tape import Resolver, Symbol, Tape, record
 
+# IPOPT relaxes every bound by this much. Flowsheets bound their flows at 1e-12 to mean "positive",
+# and their solutions go below that.
+_STANDS_FOR_ZERO = 1e-8
+
 
 class Bounds(NamedTuple):
     """The constant bounds, and the others, each with the sign 1 if it is a lower one or else -1."""
@@ -67,5 +71,7 @@ def bounds_in(variable: Any, resolve: Resolver, given: tuple[Any, Any] | None = 
             bound = tape.data[0]
         if bound is not None and sign * bound > sign * numbers[sign]:
             numbers[sign] = bound
+    if 0 < numbers[1] <= _STANDS_FOR_ZERO * min(numbers[-1], 1):
+        numbers[1] = 0
     are_limits = "_guides" not in vars(variable.parent_component())
     return Bounds(float(numbers[1]), float(numbers[-1]), tuple(formulas), are_limits)

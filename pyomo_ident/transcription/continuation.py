@@ -12,7 +12,7 @@ import numpy as np
 
 from ident_solvers import deadline
 from ident_solvers.newton import Factorisation
-from pyomo_ident.transcription.solving import solve_quickly
+from pyomo_ident.transcription.solving import solve_quickly, within_bounds
 from pyomo_ident.transcription.system import System
 
 Homotopy = Callable[[np.ndarray, np.ndarray], tuple[System, np.ndarray]]
@@ -63,13 +63,19 @@ def _on_branch(
     new: np.ndarray,
 ) -> np.ndarray:
     """Return whether each unknown's move is explained by its slopes, or these are unknown."""
-    (ahead, least), (back, _) = _first_move(before, after, old), _first_move(after, before, new)
+    (ahead, least), (back, more) = _first_move(before, after, old), _first_move(after, before, new)
     size = after[0].unknowns.scale(np.maximum(np.abs(old), np.abs(new)))
-    unnoticed, move, behind = _UNNOTICED * (size + least), new - old, -back
+    unnoticed, move, behind = _UNNOTICED * (size + least + more), new - old, -back
     slack = _CURVATURE * np.abs(move) + unnoticed
     low, high = np.minimum(ahead, behind), np.maximum(ahead, behind)
     turned = (low < -unnoticed) & (high > unnoticed)  # As a slope does round a fold.
-    return ~(turned | (move < low - slack) | (move > high + slack))
+    # A kink may hide a jump to a root with negative flows, so only a smooth step leaves the bounds.
+    leaves = ~within_bounds(*after, new)
+    if leaves.any():
+        leaves &= within_bounds(*before, old)
+    return ~(
+        turned | (move < low - slack) | (move > high + slack) | leaves & (high - low > 2 * slack)
+    )
 
 
 def _first_move(
@@ -82,5 +88,5 @@ def _first_move(
         factors = Factorisation(jacobian, system.unknowns.scale(point))
     except np.linalg.LinAlgError:
         return np.full((2, len(point)), np.nan)  # type: ignore[return-value]
-    change = there[0].at(there[1]).residual(point) - equations.residual(point)
+    change = there[0].at(there[1]).residual(point)
     return -factors.solve(change), factors.least_sizes(point)

@@ -19,6 +19,7 @@ TOLERANCE = 1e-11
 _ROUNDOFF_STEP = 1e-7  # A step this small that no longer shrinks is round-off.
 _FAST_CONTRACTION = 0.05  # While steps shrink by this factor, the factorisation is kept.
 _HALVINGS = 14
+_ABOVE_NOISE = 1e6  # Elimination leaks round-off into unknowns that are exactly zero.
 _LEAST_SHARE = 1e-4  # Of an unknown's terms. Their round-off is then a tenth of the tolerance.
 
 
@@ -46,9 +47,9 @@ class Factorisation:
         if not np.isfinite(matrix.data).all():
             raise np.linalg.LinAlgError("the Jacobian is not finite")
         parts = matrix.indices, matrix.indptr
-        self._magnitudes = sparse.csc_array((np.abs(matrix.data), *parts), matrix.shape)
+        self._matrix = matrix
         self._least_sizes: np.ndarray | None = None
-        magnitude = self._magnitudes @ column_scale
+        magnitude = sparse.csc_array((np.abs(matrix.data), *parts), matrix.shape) @ column_scale
         self._row_scale = 1 / np.where(magnitude > 0, magnitude, 1.0)
         entries = matrix.data * self._row_scale[matrix.indices]
         scaled = sparse.csc_array((entries, *parts), matrix.shape)
@@ -67,11 +68,13 @@ class Factorisation:
         `point` is where the matrix is the Jacobian. Two mixes of signs stand for the worst case.
         """
         if self._least_sizes is None:
-            terms = self._magnitudes @ np.abs(np.nan_to_num(point, posinf=0.0, neginf=0.0))
-            mixes = np.cos(np.arange(len(terms))[:, None] * [2.4, 0.7] + 0.3)
+            sizes = np.abs(np.nan_to_num(point, posinf=0.0, neginf=0.0))
+            mixes = np.cos(np.arange(len(sizes))[:, None] * [2.4, 0.7] + 0.3)
+            terms, known = (abs(self._matrix) @ sizes)[:, None] * mixes, sizes[:, None] * mixes
             with np.errstate(all="ignore"):
-                spread = np.abs(self.solve(terms[:, None] * mixes)).max(axis=1, initial=0.0)
-            self._least_sizes = _LEAST_SHARE * np.nan_to_num(spread, posinf=0.0)
+                spread, again = np.hsplit(self.solve(np.hstack([terms, self._matrix @ known])), 2)
+                least = _LEAST_SHARE * np.abs(spread) + _ABOVE_NOISE * np.abs(again - known)
+            self._least_sizes = np.nan_to_num(least.max(axis=1, initial=0.0), posinf=0.0)
         return self._least_sizes
 
     def solve_transposed(self, right: np.ndarray) -> np.ndarray:

@@ -145,6 +145,14 @@ def test_units_initialise_themselves_along_the_flow():
     assert pyo.SolverFactory.get_class("ipopt") is before
 
 
+def test_a_bound_that_stands_for_zero_is_not_broken_by_a_trace():
+    m = pyo.ConcreteModel()
+    m.k, m.u = (pyo.Param(initialize=1e-13, mutable=True) for _ in "ku")
+    m.trace = pyo.Var(initialize=0.5, bounds=(1e-12, 100))
+    m.law = pyo.Constraint(expr=m.trace == m.k * m.u)
+    np.testing.assert_allclose(simulated(m, m.trace, m.k, m.u, [1.0, 3.0]), [1e-13, 3e-13])
+
+
 def overflowing():
     m = pyo.ConcreteModel()
     m.k, m.u = (pyo.Param(initialize=1.0, mutable=True) for _ in "ku")

@@ -183,8 +183,8 @@ class OperatingPoints:
         guess = assembly.first_guess(values)
         if np.mean(violations(assembly.system, values, guess) < _SOLVED) < _NEARLY_ALL:
             return None
-        x, _, trusted = by_newton(assembly.system, values, guess, 1)
-        return (setting[None], x) if trusted[0] else None
+        x, solved, _ = by_newton(assembly.system, values, guess, 1)
+        return (setting[None], x) if solved[0] else None
 
 
 @dataclass(frozen=True, eq=False)
