@@ -25,7 +25,7 @@ from pyomo_ident.problem.specification import Specification
 from pyomo_ident.result import Result, Section
 from pyomo_ident.rounding import rounded_table
 
-_STEP = 1e-5
+_STEP = 1e-5  # About the cube root of round-off, at which a central difference is most accurate.
 
 _Formula = Callable[[pd.Series], float]
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-_LEAST = 6
+_LEAST = 6  # Fewer residuals cannot show a pattern.
 _MOST_FOR_SHAPIRO = 5000
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 _LARGEST_POWER = 4
 _LARGEST_MULTIPLE = 9
+# The cost of a term without whole multiples, so that any formula with them wins.
 _UNRECOGNISED = 100
 
 

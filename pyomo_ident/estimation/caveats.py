@@ -17,8 +17,8 @@ from pyomo_ident.transcription.route import Route
 from pyomo_ident.transcription.system import State
 
 _COARSE = 10  # A mesh is called coarse at this many times its tolerance.
-_OUTLYING = 3.5
-_FEW = 5
+_OUTLYING = 3.5  # Sigmas. One sound measurement in 2,000 lies further out.
+_FEW = 5  # Degrees of freedom. With fewer, a sigma is uncertain by a third or more.
 
 
 def mesh_error(route: Route, state: State, noise: np.ndarray) -> float:

@@ -14,7 +14,7 @@ from pyomo_ident.estimation.noise.uncertain_weights import UncertainWeights
 from pyomo_ident.problem.declarations import is_number
 
 _NEAR_BOUND = 1e-6  # An interior-point method stops this short of a bound, in units of size.
-_IN_NULL_SPACE = 1e-6
+_IN_NULL_SPACE = 1e-6  # A smaller part of a unit vector is the derivatives' own error.
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ _EARLY = (
 )  # Shares of the range of times, for what is over before the first level.
 _MOST_PASSES = 4
 _WORTHWHILE = 2e-3  # A smaller gain in the score may be the error of a rough solution.
-_PENALTY = 1e6
+_PENALTY = 1e6  # Above any score, so that a design within the limits beats all that are not.
 
 
 def first_designs(region: Region, count: int, random: np.random.Generator) -> np.ndarray:

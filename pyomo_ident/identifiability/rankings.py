@@ -21,7 +21,7 @@ METHODS = {
 }
 """Each method, and what its score is."""
 
-_BRUN_LIMIT = 5.0
+_BRUN_LIMIT = 5.0  # The collinearity index under which Brun takes a subset as good.
 _RGA_CUTOFF = 0.4
 
 

@@ -15,7 +15,7 @@ from pyomo_ident.identifiability.sensitivity import Sensitivity, require_sensiti
 from pyomo_ident.result import Result, Section
 
 _MOST_SUBSETS = 500_000
-_BATCH_ENTRIES = 2_000_000
+_BATCH_ENTRIES = 2_000_000  # Keeps a batch of subsets' columns to 16 MB.
 _ORDERS = ("determinant", "condition", "ratio")
 
 

@@ -14,6 +14,7 @@ from pyomo_ident.plugin.program import Program, Scales
 # On the diagonal of the scaled KKT matrix, for redundant constraints and flat directions.
 _REGULARISATION = 1e-12
 _REFINEMENTS = 3
+# Relative and absolute: room for the error with which the optimum was found.
 _AGREEMENT, _NEGLIGIBLE = 1e-3, 1e-6
 _PINNED = 1e-7  # Of a slack's size. Smoothed phase equilibria leave a trace that moves by less.
 

@@ -14,7 +14,7 @@ from pyomo_ident.optimization.post_optimal import Limits, Solved
 from pyomo_ident.plugin.program import Scales
 from pyomo_ident.transcription.bounds import bound_name
 
-_AGREEMENT = 0.05
+_AGREEMENT = 0.05  # An error that changes by more with the regularisation is an artefact of it.
 _NEGLIGIBLE = 1e-6  # Of a quantity's size.
 _LIKELY = 0.05
 

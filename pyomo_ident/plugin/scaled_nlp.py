@@ -9,7 +9,7 @@ from ident_solvers.mapped import Pattern
 from pyomo_ident.errors import OptionError
 from pyomo_ident.plugin.program import Program, Scales
 
-_SATISFIED = 1e-8
+_SATISFIED = 1e-8  # A constraint that is off by less is only rounded.
 # With IPOPT's 1e-6, MUMPS miscounts the inertia of a badly scaled model. IPOPT then regularises
 # steps that need none, takes their shortness for convergence, and lowers its barrier too soon.
 _PIVOTING: Options = {"mumps_pivtol": 1e-2}

@@ -40,7 +40,7 @@ _LIBRARIES = sys.stdlib_module_names | {
 _PLAIN_DATA = ("builtins", "types", "collections", "argparse", "scipy")
 _LAYOUTS = (object, SimpleNamespace, dict, OrderedDict, defaultdict, list, deque, set, tuple)
 _REFLECTION = frozenset({"eval", "exec", "globals"})  # Code that may read any global.
-_HEAP_TYPE = 1 << 9
+_HEAP_TYPE = 1 << 9  # Py_TPFLAGS_HEAPTYPE, which every class that is written in Python has.
 _CACHED: type = type(lru_cache(len))
 
 

@@ -21,7 +21,7 @@ from pyomo_ident.errors import ModelError, listing
 from pyomo_ident.problem.components import Address, name_in
 from pyomo_ident.problem.measurements import Measurements
 
-_DEPENDENT = 1e-9
+_DEPENDENT = 1e-9  # The rows have unit length, so a smaller pivot is round-off.
 
 
 def spare_variables(

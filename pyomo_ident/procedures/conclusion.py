@@ -23,7 +23,7 @@ from pyomo_ident.procedures.trial import Trial
 from pyomo_ident.structure.outlook import outlook, quick_verdicts
 from pyomo_ident.uncertainty.hidden import hidden_shares
 
-_SIGNIFICANCE = 0.01
+_SIGNIFICANCE = 0.01  # Stricter than the size rule's, so that chance seldom raises this warning.
 
 
 def confirmed(search: Search, candidates: list[Trial]) -> tuple[Trial, Minimum]:

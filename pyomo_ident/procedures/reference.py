@@ -19,7 +19,7 @@ from pyomo_ident.transcription.system import State
 
 # Steps times parameters. A count and not a time, so that every machine stops at the same point.
 _WORK, _LEAST_STEPS = 3000, 30
-_GAIN = 1e-2
+_GAIN = 1e-2  # A tenth of a standard error from the minimum, where the objective has settled.
 _EXACT = 1e-6  # Residuals below this share of the measurements are numerical error, not noise.
 
 

@@ -29,6 +29,7 @@ from pyomo_ident.progress import Bar
 from pyomo_ident.transcription.system import State
 
 GAIN = 1e-3  # Estimates to within 3% of a standard error are enough to compare subsets.
+# A fit that is still above its rival after the first steps gets no more.
 _FIRST_STEPS, _FURTHER_STEPS = 10, 50
 _STATES_HELD = 6  # Each holds the factors of a large matrix.
 

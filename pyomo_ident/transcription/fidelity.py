@@ -23,7 +23,7 @@ from pyomo_ident.problem.cloning import private_copy
 from pyomo_ident.transcription.axis import Axis, Family, is_discretised
 from pyomo_ident.transcription.tape import Leaf, Symbol, record
 
-_ROUND_OFF = 1e-10
+_ROUND_OFF = 1e-10  # Two ways of evaluating one expression differ by less.
 _SPREADS = (0.01, 0.1, 0.3, 1.0, 1.0, 3.0)  # Of the random values' logarithms, about the model's.
 
 

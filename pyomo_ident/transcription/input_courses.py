@@ -16,7 +16,7 @@ _DEGREE = 3
 _LEAST_MERGED = 12  # Fewer cells cannot tell a smooth signal from a chance fit.
 _SMOOTH = 1e-5  # The misfit allowed to a cubic, as a share of the input's range.
 _JITTER = 5e-3  # The same for what alternates from cell to cell: rounding, and a sensor's noise.
-_ROUND_OFF = 1e-12
+_ROUND_OFF = 1e-12  # Values that differ by this share make no jump.
 
 
 class Course(NamedTuple):

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 from pyomo_ident.errors import ModelError, listing
 from pyomo_ident.transcription.tape import Symbol, Tape
 
-_SATISFIED = 1e-9
+_SATISFIED = 1e-9  # An equation between constants that is off by less is only rounded.
 
 
 class DegreesOfFreedomError(ModelError):

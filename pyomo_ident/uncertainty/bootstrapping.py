@@ -22,7 +22,7 @@ _METHODS: dict[str, Callable[[Fit], Any]] = {
     "parametric": synthetic.GaussianNoise.of,
     "experiments": synthetic.ResampledExperiments.of,
 }
-_LEAST_IN_TAIL = 2
+_LEAST_IN_TAIL = 2  # With fewer samples beyond it, a percentile is just the most extreme one.
 
 
 @dataclass(frozen=True, eq=False, repr=False)

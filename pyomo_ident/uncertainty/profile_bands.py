@@ -20,7 +20,7 @@ from pyomo_ident.uncertainty.prediction_track import PredictionTrack
 from pyomo_ident.uncertainty.refitting import Refitter, rise_of, total_at
 
 _MESH_ERROR = 1e-5  # Of an output's size, while its profile is followed.
-_REMAINDER = 0.01
+_REMAINDER = 0.01  # Without it, an output that has decayed would be sought to no end of digits.
 _LONGEST_STEP, _PROBE = 0.3, 1e-6  # First steps, as shares of an output's size.
 
 

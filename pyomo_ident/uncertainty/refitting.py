@@ -15,7 +15,7 @@ from pyomo_ident.estimation.objective import Objective
 from pyomo_ident.transcription.system import State
 
 _SAME_MESH = 0.1  # Within this share of each parameter's size, the fit's mesh is trusted.
-_GAIN = 1e-7
+_GAIN = 1e-7  # A refit ends within 0.0003 standard errors of its minimum.
 _LEAST_NOISE, _LEAST_NOISE_ON_MESH = 1e-7, 1e-5  # Of the measurements' size.
 
 

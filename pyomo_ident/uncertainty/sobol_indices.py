@@ -21,7 +21,7 @@ from pyomo_ident.result import Result, Section
 from pyomo_ident.transcription.system import State
 from pyomo_ident.uncertainty.sobol_ranges import Ranges
 
-_REPLICATES = 8
+_REPLICATES = 8  # Independent scramblings, whose scatter gives the indices' standard errors.
 _SAMPLES, _SAMPLES_WHEN_CHEAP, _CHEAP = 1024, 16384, 200  # Cheap: this few unknowns and cells.
 _LARGEST_BLOCK = 20_000_000  # Predictions that are held at once.
 _ROUGH = 0.05

@@ -14,8 +14,8 @@ from pyomo_ident.problem.measurements import Measurements
 from pyomo_ident.uncertainty.refitting import least_variance
 
 _LEAST_POOL = 8  # An output with this many residuals is resampled from its own.
-_FEW = 10
-_SERIAL = 0.3
+_FEW = 10  # Resampling fewer things than this understates their spread.
+_SERIAL = 0.3  # At this correlation, a mean's error is 1.4 times what resampling shows.
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ NO_SOLUTION, FAILED = "no solution", "failed"
 _MOST_SOLVES = 400
 _ON_THRESHOLD = 1e-4  # From here, a last secant step is exact to about 1e-7.
 _OVERSHOOT = 1.1  # The last step aims a little beyond the cut-off, to bracket it.
+# In heights: a flat profile gets longer steps, and a secant from far outside misleads.
 _FLAT, _FAR_OUTSIDE = 0.02, 10.0
 _NARROWEST, _NARROWEST_AT_FAILURE = 1e-7, 1e-4  # Of the step that left the region.
 

@@ -14,7 +14,7 @@ from ident_solvers import deadline
 
 _SINGULAR = 1e-12  # Directions this weak beside the strongest are round-off, and get no step.
 _LARGEST_RADIUS = 10.0
-_SMALLEST_RADIUS = 1e-13
+_SMALLEST_RADIUS = 1e-13  # A shorter step changes the unknowns by round-off only.
 
 
 class Point(Protocol):

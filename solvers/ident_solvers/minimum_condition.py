@@ -16,6 +16,7 @@ import numpy as np
 from scipy import linalg, sparse, special
 
 _SHARPNESS = 4.0 ** np.arange(11)  # the values of t
+# Keeps the Hessian regular, since scaling all rows up and all columns down changes nothing.
 _RIDGE = 0.02
 _DRIFT = 0.05  # a log factor that moves this much in the last stage is on its way to infinity
 _NEWTON_STEPS = 60

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 TOLERANCE = 1e-11
 _ROUNDOFF_STEP = 1e-7  # A step this small that no longer shrinks is round-off.
 _FAST_CONTRACTION = 0.05  # While steps shrink by this factor, the factorisation is kept.
-_HALVINGS = 14
+_HALVINGS = 14  # A block that needs a step under 1e-4 of Newton's is given up.
 _ABOVE_NOISE = 1e6  # Elimination leaks round-off into unknowns that are exactly zero.
 _LEAST_SHARE = 1e-4  # Of an unknown's terms. Their round-off is then a tenth of the tolerance.
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pyomo_ident.estimation.estimator import Estimator
 
 _FEWEST = 150  # With fewer values, dense steps cost less than the further solves of the model.
+# So near the minimum that the dense descent has hardly a step left to take.
 _GAIN, _MOST_STEPS = 1e-12, 30
 _LEAST_FACTOR = 1e-6  # A parameter that has a logarithm must not reach zero.
 

@@ -25,6 +25,7 @@ from pyomo_ident.transcription.system import State
 # What a block may still gain, as a share of its sum of squares.
 _GAIN_WITHOUT_MESH, _GAIN_ON_MESH, _GAIN_ON_THE_WAY = 1e-17, 1e-12, 1e-8
 _NO_EFFECT = 1e-13  # Beside the strongest input's effect, this is round-off and gives no direction.
+# Shares of the way, the shortest first so as to stay near the reading.
 _TOWARDS_THE_OTHERS = (0.1, 0.3, 1.0)
 _CANCELLED = 1e-11  # What the inputs make up for leaves round-off, which would look like an effect.
 

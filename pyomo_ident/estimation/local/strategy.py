@@ -27,7 +27,7 @@ _FIRST_LOOSENESS = 3000  # The mesh at the start only has to lead the way.
 _MOST_LIMIT_ROUNDS = 8
 _STEPS_BEFORE_IPOPT = 100  # A descent this slow lacks the curvature of large residuals.
 _BRIEFLY = 15  # Iterations: Newton's method converges in fewer, or it is wandering.
-_SHORT_STEPS = 0.1
+_SHORT_STEPS = 0.1  # Of each parameter's size, so that a step does not leap on to a plateau.
 _USER_LIMITS = {"max_iter", "max_cpu_time", "max_wall_time"}
 
 

@@ -7,7 +7,7 @@ from scipy import special
 
 from pyomo_ident.problem.noise import Loss
 
-_CLIP = 1.5
+_CLIP = 1.5  # Sigmas: the usual choice for Huber's proposal 2.
 _CLIPPED_VARIANCE = special.chdtr(3, _CLIP**2) + _CLIP**2 * special.chdtrc(1, _CLIP**2)
 
 

@@ -14,8 +14,10 @@ from pyomo_ident.estimation.objective import Objective
 from pyomo_ident.transcription.system import State
 
 _MOST_PASSES = 300
+# Ordinary fits settle in fewer passes. A gain of 1e-4 is a hundredth of a standard error.
 _PATIENCE, _CREEP = 60, 1e-4
 _LEAST_ROOM = 1e-12  # Of a cell that an unmeasured input fits exactly.
+# Relative changes of the weights, far below the error of any estimate of the noise.
 _SETTLED, _PRIOR_SETTLED = 1e-6, 1e-8
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_ident.estimation.local.point import Point
 from pyomo_ident.estimation.noise.weighting import Weighting
 
-_LEAST_FREEDOM = 0.5
+_LEAST_FREEDOM = 0.5  # With less, the cells are fitted all but exactly, and show no noise.
 
 
 class _Doubt(NamedTuple):

@@ -15,6 +15,7 @@ from pyomo_ident.problem.noise_plan import NoisePlan
 
 _FIRST_GUESS = 0.05  # of an output's size
 _LEAST = 1e-6  # Below this share of an output's size, an error is the solver's and not noise.
+# A correlation with a smaller eigenvalue would give one combination all the weight.
 _SINGULAR = 1e-6
 _MOST_STEPS = 200
 

@@ -11,7 +11,7 @@ from pyomo_ident.estimation.likelihood import deviance
 from pyomo_ident.estimation.local.point import Point
 from pyomo_ident.estimation.objective import Objective
 
-_SAME_DEVIANCE = 0.01
+_SAME_DEVIANCE = 0.01  # What a move of a tenth of a standard error changes.
 _SAME_PLACE = 0.3  # standard errors
 
 

@@ -30,7 +30,7 @@ _BATCH = 64  # Points of a multistart's design in one task.
 _ROUNDS = (0.0, 0.4, 0.6, 0.8, 1.0)  # How a multistart shares out its budget.
 _SAMPLING_SHARE, _EVOLVING_SHARE = 0.1, 0.6  # of the time that is left
 _STEPS_FROM_AFAR = 200  # Most drawn starts lead nowhere, and only the winner needs more.
-_LEAST_SECONDS = 0.5
+_LEAST_SECONDS = 0.5  # For the given start, even after the time limit.
 _MOST_ENTRIES = 200_000_000  # of the points that are kept
 
 

@@ -25,7 +25,7 @@ from pyomo_ident.transcription.timeline import Timeline
 
 _RADAU_ELEMENTS, _GAUSS_ELEMENTS = 5, 3
 _MOST_ELEMENTS = 16  # That `Mesh.elements` asks of space, where it is meant for time.
-_SAME_POINT = 1e-9
+_SAME_POINT = 1e-9  # Of the length. Points so close would make an element of round-off.
 
 
 class Grid:

@@ -17,7 +17,7 @@ from pyomo_ident.transcription.schedule import SAME_TIME, schedule_of
 from pyomo_ident.transcription.sheet import Assembly, Copies, assemble
 from pyomo_ident.transcription.timeline import Timeline
 
-_PYOMO_ROUNDING = 1e-6
+_PYOMO_ROUNDING = 1e-6  # Pyomo.DAE rounds its points to six decimals.
 
 
 class SteadyLayout:

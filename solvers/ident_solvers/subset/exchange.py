@@ -15,7 +15,7 @@ from ident_solvers.subset.problem import (
     SubsetProblem,
 )
 
-_BISECTIONS = 14
+_BISECTIONS = 14  # Each halves the logarithm of the bracket's ratio.
 _LARGEST_KICK = 5
 _ACCEPTED_LOSS = 0.03
 

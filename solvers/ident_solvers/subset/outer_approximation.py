@@ -14,7 +14,7 @@ from ident_solvers.subset.problem import Floats, Incumbents, Indices, Outcome, S
 from ident_solvers.subset.threads import single_thread
 
 _RELAXED_ROUNDS = 30
-_BLUR = 0.1
+_BLUR = 0.1  # Moves a point towards the centre, so that its cut is good around it too.
 _FIRST_TURN = 0.7  # seconds
 _TREE_TURNS = 8  # for each of HiGHS's
 

@@ -14,6 +14,7 @@ from ident_solvers.native.records import Floats
 from ident_solvers.sweep.sparse_lu import factorise, solve
 from ident_solvers.sweep.structures import Workspace
 
+# Changing the last bits of the stages shows the round-off of the equations.
 _PROBES, _LAST_BITS = 3, 1e-15
 _ROUND_OFF_MARGIN = 30.0  # A few probes underestimate round-off, and the defect amplifies it.
 _TINY = 1e-290  # Keeps a weight off zero, and its arithmetic out of the slow subnormal range.

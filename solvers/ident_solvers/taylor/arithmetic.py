@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 _PRIME = 2**26 - 5  # Products of two residues are exact in a double, so BLAS can sum them.
-_LIMB = 2.0**13
+_LIMB = 2.0**13  # One factor is split at this, so that the sums of products stay exact in floats.
 _SMALL = 64  # A fraction of larger terms could be a residue's by chance.
 _EXTRA_DIGITS = 30
 _AGREEMENT, _SAFE_AGREEMENT = Decimal("1e-6"), Decimal("1e-20")
