@@ -36,6 +36,7 @@ class _CyclicAssembly(Assembly):
 
     def first_guess(self, values: np.ndarray) -> np.ndarray:
         own = self.experiments
+        assert own.stencil.cycle_guess is not None
         initial = own.start.unknowns(np.append(values, own.stencil.cycle_guess)[None])
         starts = own.problems(values[None], initial).starts
         return np.append(initial, np.repeat(starts, own.points * self.element_counts, axis=0))

@@ -62,10 +62,10 @@ def build_stencil(spec: Specification, tracer: Tracer, end: float, cyclic: bool 
     tapes = [tape for group in (*equations, *outputs, *limits) for tape in group]
     statics = [s for s in _unknowns_in(tapes) if not isinstance(s.key, Family)]
     soon = (tracer.start + (breaks[0] if breaks else max(end, timeline.time.last()))) / 2
-    for number, state in enumerate(
+    for number, symbol in enumerate(
         states.values() if cyclic else (), len(spec.parameters.addresses)
     ):
-        tracer.at_end[_family(state)] = Symbol("parameter", number)
+        tracer.at_end[_family(symbol)] = Symbol("parameter", number)
     initial, formulas, cycle_guess = _initial_sheet(
         spec, tracer, list(states.values()), statics, soon
     )

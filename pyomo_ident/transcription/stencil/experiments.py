@@ -198,8 +198,8 @@ class Experiments:
         """Return the kernels' variables and data at each reading of each member."""
         members, size = len(constants) // len(self.slots), self.stencil.size
         read = ends.reshape(members, -1, ends.shape[1])[:, self.readings].reshape(-1, ends.shape[1])
-        own = constants.reshape(members, len(self.slots), constants.shape[1])
-        own = own[:, self.experiment_of_interval[self.readings]].reshape(
+        by_member = constants.reshape(members, len(self.slots), constants.shape[1])
+        own = by_member[:, self.experiment_of_interval[self.readings]].reshape(
             len(read), constants.shape[1]
         )
         data, times = (
