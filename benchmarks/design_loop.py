@@ -85,7 +85,7 @@ def loop(name: str, seed: int) -> dict[str, Any]:
 
     first = measured(case.run, noises[0])
     before = pi.identify(problem_of(first))
-    planned = pi.design(before, case.run, case.vary, seed=seed, starts=2)
+    planned = pi.design(before, case.run, case.vary, seed=seed, starts=1)
     randoms = [random_run().assign(run=number) for number in range(20)]
     best = pi.rank_candidates(before.fit, pd.concat(randoms, ignore_index=True)).order[0]
     runs = {"designed": planned.data, "repeat": case.run, "random": randoms[best]}
@@ -116,10 +116,11 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", default=list(CASES))
     parser.add_argument("--seeds", type=int, default=20)
     arguments = parser.parse_args()
-    for name in arguments.names:
-        rows = []
-        for seed in range(arguments.seeds):
+    rows: dict[str, list[dict[str, Any]]] = {name: [] for name in arguments.names}
+    for seed in range(arguments.seeds):
+        for name, own in rows.items():
             began = time.process_time()
-            rows.append(loop(name, seed) | {"seconds": time.process_time() - began})
-            print(name, seed, *(f"{float(value):.3g}" for value in rows[-1].values()), flush=True)
-        print(pd.DataFrame(rows).astype(float).agg(["mean", "median"]).T.round(2), flush=True)
+            own.append(loop(name, seed) | {"seconds": time.process_time() - began})
+            print(name, seed, *(f"{float(value):.3g}" for value in own[-1].values()), flush=True)
+    for name, own in rows.items():
+        print(name, pd.DataFrame(own).astype(float).agg(["mean", "median"]).T.round(2), sep="\n")
