@@ -40,6 +40,7 @@ def design(
     rival: Fit | Problem | None = None,
     robust: bool | int = False,
     outputs: Mapping[str, Any] | None = None,
+    experiment: str | None = None,
     constant: Any = (),
     hold: Mapping[str, Any] | None = None,
     spacing: float = 0.0,
@@ -77,6 +78,8 @@ def design(
         True for 16, or their number.
     outputs
         What to measure, by label, if not the problem's outputs. A new one is an `Output`.
+    experiment
+        The template's column that tells experiments apart, if the problem has no such column.
     constant, hold
         Inputs that keep one value in an experiment; and by column, the rows that keep theirs.
     spacing
@@ -98,7 +101,13 @@ def design(
     seed, limits = resolve_seed(seed), {} if limits is None else limits
     output_limits(limits, 0)
     laid_out = partial(
-        Template, data=template, vary=vary, constant=constant, hold=hold, spacing=spacing
+        Template,
+        data=template,
+        vary=vary,
+        constant=constant,
+        hold=hold,
+        spacing=spacing,
+        experiment=experiment,
     )
     own = laid_out(spec, outputs=components_of(outputs), unmeasured={name: name for name in limits})
     posed = DesignProblem(spec, fit, own, outputs, limits, weights, constraints)

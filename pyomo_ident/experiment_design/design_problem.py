@@ -55,10 +55,8 @@ class DesignProblem:
     ) -> None:
         self._spec, self._template, cells = spec, template, template.spec.measurements
         self._knowledge = Knowledge.of(spec, fit, template)
-        self._noise, self._measured = (
-            FutureNoise(spec, fit, template, outputs),
-            len(cells.outputs) - len(limits),
-        )
+        self._noise = FutureNoise(spec, fit, template, outputs)
+        self._measured = len(cells.outputs) - len(limits)
         own = output_limits(limits, self._measured)
         self._responses, self._checked = responses_of(template, own, self._knowledge.values)
         self._groups, self._labels = None, pd.Index(cells.experiments, name=cells.table.experiment)
@@ -106,10 +104,8 @@ class DesignProblem:
             ] * (not solved.all())
             samples = samples[solved]
         given = self._responses, self._noise, self._groups, knowledge
-        self.goal, self._notes = (
-            InformationGoal(*given, samples, positions, criterion),
-            self._notes + notes,
-        )
+        self.goal = InformationGoal(*given, samples, positions, criterion)
+        self._notes = self._notes + notes
 
     def for_discrimination(self, rival: Any, laid_out: Callable[..., Template]) -> None:
         fit, spec = fit_and_specification(rival)
@@ -166,10 +162,8 @@ class DesignProblem:
         errors, frees = knowledge.expectations(rows, purpose.allowed(knowledge))
         notes += self._on_search(best, in_time, searched, values[0], purpose.criterion, rows)
 
-        data, labels = (
-            template.table(best.point),
-            template.spec.measurements.outputs[: self._measured],
-        )
+        data = template.table(best.point)
+        labels = template.spec.measurements.outputs[: self._measured]
         predictions = data.copy()
         predictions[list(labels)] = response.outputs[0, :, : self._measured]
         settings = data.drop(columns=list(labels), errors="ignore")

@@ -94,9 +94,9 @@ class InformationGoal(Goal):
 
     def _solved(self, points: np.ndarray, accuracy: float) -> tuple[Response, np.ndarray]:
         """Return the response of each design at each sample, and its rows of information."""
-        count, key = (
-            len(self.samples),
-            points.tobytes() + repr((accuracy, self.responses.checks, id(self.responses))).encode(),
+        count = len(self.samples)
+        key = (
+            points.tobytes() + repr((accuracy, self.responses.checks, id(self.responses))).encode()
         )
         points, values = np.repeat(points, count, axis=0), np.tile(self.samples, (len(points), 1))
         if self._latest is None or self._latest[0] != key:
@@ -115,10 +115,8 @@ class InformationGoal(Goal):
         )
 
     def slopes(self, point: np.ndarray) -> Scored:
-        (response, rows), moves = (
-            self._solved(point[None], FINE),
-            self.responses.slopes(point, self.samples),
-        )
+        (response, rows) = self._solved(point[None], FINE)
+        moves = self.responses.slopes(point, self.samples)
         roots = self.criterion.slopes(rows.reshape(len(rows), -1, len(self.positions)))[1]
         in_rows = 2 * rows @ (roots @ roots.swapaxes(1, 2))[:, None] / len(rows)
         weights, in_outputs = self.noise.weights(response.outputs)
@@ -164,11 +162,9 @@ class DiscriminationGoal(Goal):
         truth = self.responses.at(points, np.repeat(self._values, count, axis=0), accuracy)
         weights = self.noise.weights(truth.outputs)[0] * self.factors(points)[:, :, None]
         best, trial = np.tile(rival.values, (2, count, 1))
-        outputs, totals, damping = (
-            truth.outputs.copy(),
-            np.full(count, np.inf),
-            np.full(count, 1e-10),
-        )
+        outputs = truth.outputs.copy()
+        totals = np.full(count, np.inf)
+        damping = np.full(count, 1e-10)
         normal, gradient = np.zeros((count, len(free), len(free))), np.zeros((count, len(free)))
         active = np.arange(count)
         for _ in range(_RIVAL_STEPS):
@@ -185,11 +181,9 @@ class DiscriminationGoal(Goal):
                 axis=(1, 2)
             )
             better, products = active[is_better], products[is_better]
-            best[better], outputs[better], totals[better] = (
-                trial[better],
-                found.outputs[is_better],
-                products[:, -1, -1],
-            )
+            best[better] = trial[better]
+            outputs[better] = found.outputs[is_better]
+            totals[better] = products[:, -1, -1]
             normal[better], gradient[better] = products[:, :-1, :-1], products[:, :-1, -1]
             damping[active] = np.where(
                 is_better, damping[active] / 10, np.maximum(damping[active] * 10, 1e-3)
@@ -226,19 +220,15 @@ class DiscriminationGoal(Goal):
     @np.errstate(all="ignore")
     def slopes(self, point: np.ndarray) -> Scored:
         truth, values, outputs, (total,) = self._refitted(point[None], FINE)
-        moves, others = (
-            self.responses.slopes(point, self._values),
-            self.rival_responses.slopes(point, values),
-        )
+        moves = self.responses.slopes(point, self._values)
+        others = self.rival_responses.slopes(point, values)
         (weights, in_outputs), misfits = self.noise.weights(truth.outputs), outputs - truth.outputs
         changes = (
             weights[..., None] * (others.outputs - moves.outputs)
             + (in_outputs * misfits)[..., None] * moves.outputs
         )
-        residuals, runs = (
-            self.noise.whitened(weights * misfits)[0],
-            self.factors(point[None])[0] ** 2,
-        )
+        residuals = self.noise.whitened(weights * misfits)[0]
+        runs = self.factors(point[None])[0] ** 2
         in_residuals = 2 * runs[:, None] * residuals / (total + 1e-30)
         slopes = np.einsum("ry,ryx->x", in_residuals, self.noise.whitened(changes)[0])
         return self._with_weights(

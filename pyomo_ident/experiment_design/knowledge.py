@@ -68,18 +68,14 @@ class Knowledge:
     @classmethod
     def of(cls, spec: Specification, fit: Fit | None, template: Template) -> "Knowledge":
         space, count = template.spec.parameters, len(spec.parameters.names)
-        values, rows, estimated = (
-            spec.parameters.start,
-            spec.parameters.prior_rows,
-            np.arange(count),
-        )
+        values = spec.parameters.start
+        rows = spec.parameters.prior_rows
+        estimated = np.arange(count)
         if fit is not None:
             unit = np.sqrt(max(fit._covariance.unit, least_variance(fit)))
-            values, rows, estimated = (
-                fit._minimum.values,
-                Information(fit).triangle / unit,
-                moving(fit),
-            )
+            values = fit._minimum.values
+            rows = Information(fit).triangle / unit
+            estimated = moving(fit)
         values, new = values[template.sources], np.arange(count, len(space.names))
         priors = np.diag(np.nan_to_num(1 / space.prior_sd))[new]
         sizes = typical_sizes(space, values)[0]

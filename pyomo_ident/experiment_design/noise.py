@@ -30,16 +30,12 @@ class FutureNoise:
         outputs: Mapping[str, Any] | None,
     ) -> None:
         cells, measured = spec.measurements, template.measured
-        names, labels = (
-            dict(zip(spec.outputs, cells.outputs, strict=True)),
-            template.spec.measurements.outputs,
-        )
+        names = dict(zip(spec.outputs, cells.outputs, strict=True))
+        labels = template.spec.measurements.outputs
         self._laws, kept, self._unknown = np.tile([0.0, 1.0], (*measured.shape, 1)), {}, list[str]()
         for column in np.flatnonzero(measured.any(axis=0)):
-            label, given = (
-                labels[column],
-                getattr((outputs or {}).get(labels[column]), "sigma", None),
-            )
+            label = labels[column]
+            given = getattr((outputs or {}).get(labels[column]), "sigma", None)
             name = label if outputs is None else names.get(template.spec.outputs[column])
             if given is None and name is not None:
                 kept[cells.outputs.index(name)] = column

@@ -49,10 +49,8 @@ class Region:
         self._sizes = np.ones(len(self._kernel.value.rows))
         sizes = np.abs(self.slopes((self.lower + self.upper) / 2)) @ (self.upper - self.lower)
         self._sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
-        self.is_equation, self.has_own = (
-            np.arange(len(sizes)) < len(equations),
-            bool(equations or limits),
-        )
+        self.is_equation = np.arange(len(sizes)) < len(equations)
+        self.has_own = bool(equations or limits)
 
     def _spacings(self, symbols: ca.SX) -> Iterable[ca.SX]:
         template = self.template
@@ -73,10 +71,8 @@ class Region:
         return self._kernel.value(points, points[:, :0]) / self._sizes
 
     def slopes(self, point: np.ndarray) -> np.ndarray:
-        jacobian, matrix = (
-            self._kernel.jacobian,
-            np.zeros((len(self._kernel.value.rows), self.size)),
-        )
+        jacobian = self._kernel.jacobian
+        matrix = np.zeros((len(self._kernel.value.rows), self.size))
         matrix[jacobian.rows, jacobian.columns] = jacobian(point[None], np.empty((1, 0)))[0]
         return (matrix.T / self._sizes).T
 

@@ -48,7 +48,8 @@ def responses_of(
     template: Template, limits: list[OutputLimit], values: np.ndarray
 ) -> tuple[Responses, TableResponses]:
     """Return the quickest way to solve a template, and the way that checks the final design."""
-    spec, mesh, quick = template.spec, template.spec.mesh, None
+    spec, mesh = template.spec, template.spec.mesh
+    quick: Responses | None = None
     if spec.time is not None:
         times = np.append(spec.measurements.times, template.ranges.get(template.time or "", ()))
         try:
@@ -59,11 +60,12 @@ def responses_of(
             quick = DynamicResponses(template, stencil, limits)
             mesh = replace(mesh, elements=None, refine=True, route="stencil")
     elif not open_domains(spec.model):
-        quick = SteadyResponses(template, limits, values)  # type: ignore[assignment]
-    even = replace(mesh, elements=mesh.elements or (spec.time and _GENERAL_ELEMENTS), refine=False)
-    return quick or TableResponses(template, limits, even, False), TableResponses(
-        template, limits, mesh, True
-    )
+        quick = SteadyResponses(template, limits, values)
+    if quick is None:
+        elements = mesh.elements or (None if spec.time is None else _GENERAL_ELEMENTS)
+        even = replace(mesh, elements=elements, refine=False)
+        quick = TableResponses(template, limits, even, checked=False)
+    return quick, TableResponses(template, limits, mesh, checked=True)
 
 
 def unsolvable(checked: TableResponses, values: np.ndarray) -> SolveError:
@@ -138,12 +140,8 @@ class Purpose:
         """
         gradients, allowed = self._gradients(spec, knowledge), self.allowed(knowledge)
         every = rows.reshape(-1, rows.shape[-1]) / np.sqrt(len(rows))
-        wanted = allowed if self.parameters is None else knowledge.space.positions(self.parameters)
-        positions = knowledge.independent(
-            columns.triangular(every),
-            allowed,
-            wanted[: len(wanted) * (self.parameters is not None)],
-        )
+        wanted = knowledge.space.positions(() if self.parameters is None else self.parameters)
+        positions = knowledge.independent(columns.triangular(every), allowed, wanted)
         if gradients is not None:
             gradients = gradients[:, positions][gradients[:, positions].any(axis=1)]
         if not len(positions) or (gradients is not None and not len(gradients)):

@@ -136,10 +136,8 @@ def choose_sensors(
         and all(isinstance(s, Sensor) for s in sensors.values())
     ):
         raise OptionError("sensors must map labels to sensors: {'pH': Sensor(m.pH, 0.02, 500)}.")
-    purpose, cells = (
-        Purpose(criterion, parameters, fixed, predict, predict_outputs, optimum),
-        spec.measurements,
-    )
+    purpose = Purpose(criterion, parameters, fixed, predict, predict_outputs, optimum)
+    cells = spec.measurements
     if template is None:
         settings = [cells.table.experiment, cells.time, *cells.how, *cells.groups]
         template = cells.table.frame[[name for name in cells.table.frame if name in settings]]

@@ -1,6 +1,6 @@
 """The table of samples to take, and which of its cells are the design's variables."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -47,6 +47,7 @@ class Template:
         constant: Any = (),
         hold: Mapping[str, Any] | None = None,
         spacing: float = 0.0,
+        experiment: str | None = None,
     ) -> None:
         own = spec.measurements
         self.time = own.time
@@ -55,12 +56,21 @@ class Template:
         every = spec.for_prediction()
         wanted = dict(zip(every.measurements.outputs, (a.uid for a in every.outputs), strict=True))
         wanted = wanted if outputs is None else dict(outputs)
-        self.frame, self.notes = _read(spec, data, self.ranges, list(wanted)), list[str]()
+        labelled = own
+        if experiment is not None:
+            frame = own.table.frame.assign(**{experiment: own.experiment_of_row})
+            labelled = replace(own, table=replace(own.table, frame=frame, experiment=experiment))
+        self.frame = _read(replace(spec, measurements=labelled), data, self.ranges, list(wanted))
+        if experiment is not None:
+            require_choice("column of experiments", experiment, list(self.frame))
+        sigmas = [getattr(each, "sigma", each) for each in own.declared]
+        known = {*self.columns, *wanted, *own.groups, *sigmas, labelled.table.experiment}
+        self.notes = list(_on_columns(self.frame, known, list(wanted)))
         self.measured = self._measured(list(wanted), len(unmeasured or {}))
 
         named = wanted | {f"limit on {name}": each for name, each in (unmeasured or {}).items()}
         shared = replace(spec.parameters, slots=spec.parameters.slots[:1], groups={})
-        plain = replace(spec, parameters=shared)
+        plain = replace(spec, parameters=shared, measurements=labelled)
         plain.cache["stencils"] = spec.cache.setdefault("stencils", {})
         plain = plain.for_prediction(self.frame, named if outputs or unmeasured else None)
         space, self.sources = _extended(spec, plain.measurements)
@@ -155,6 +165,19 @@ class Template:
             if used and label not in table:
                 table[label] = np.nan
         return table
+
+
+def _on_columns(frame: pd.DataFrame, known: set[Any], outputs: list[str]) -> Iterator[str]:
+    if unused := [repr(name) for name in frame if name not in known and frame[name].nunique() > 1]:
+        yield (
+            f"The template's column {listing(unused)} was not used. If one tells its experiments "
+            "apart, name it in experiment=..."
+        )
+    if (frame.reindex(columns=outputs).nunique() > 1).any():
+        yield (
+            "The template's outputs hold numbers, and `data` repeats them, though they are no "
+            "measurements of this design. `blank` and `to_csv` leave them out."
+        )
 
 
 def _ranges(vary: Any, columns: list[Any], spec: Specification) -> dict[str, tuple[float, float]]:

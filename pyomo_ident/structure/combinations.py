@@ -25,11 +25,9 @@ class _Tie:
     """The coefficients of each form that are left, for one group of tied parameters."""
 
     def __init__(self, arithmetic: Arithmetic, positions: np.ndarray, freedom: int) -> None:
-        self._arithmetic, self.positions, self._wanted = (
-            arithmetic,
-            positions,
-            len(positions) - freedom,
-        )
+        self._arithmetic = arithmetic
+        self.positions = positions
+        self._wanted = len(positions) - freedom
         self._left = {form: identity(arithmetic, len(form) * len(positions)) for form in _FORMS}
         self._settled: set[tuple[str, ...]] = set()
         self.found: list[tuple[tuple[str, ...], np.ndarray]] = []
@@ -50,10 +48,8 @@ class _Tie:
         for form in set(_FORMS) - self._settled:
             parts = [each[:, :, None] * directions for each in self._slopes(form, values)]
             rows = arithmetic.reduced(np.concatenate(parts, axis=1)).swapaxes(1, 2)
-            width, self._left[form] = (
-                self._left[form].shape[2],
-                narrowed(arithmetic, self._left[form], rows),
-            )
+            width = self._left[form].shape[2]
+            self._left[form] = narrowed(arithmetic, self._left[form], rows)
             if self._left[form].shape[2] in (0, width):
                 self._settled.add(form)
 

@@ -85,10 +85,8 @@ class Dynamics:
         """
         own, stencil = self._own, self.stencil
         jumps = [self._switches[place] for place in np.flatnonzero(stencil.switch_jumps)]
-        results, doses = (
-            ca.vertcat(self._results, *jumps),
-            ca.SX.sym("dose", 2, len(stencil.dosed_states)),
-        )
+        results = ca.vertcat(self._results, *jumps)
+        doses = ca.SX.sym("dose", 2, len(stencil.dosed_states))
         constant = ca.vertcat(own.constants, own.begun)
         varying = ca.vertcat(own.states, own.algebraics, own.inputs, own.time)
         results, signals, thresholds = relaxed(results, constant, varying, own.modes, own.regime)

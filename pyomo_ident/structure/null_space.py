@@ -58,10 +58,8 @@ class RankTest:
                 basis.size and arithmetic.nonzero(basis[:, np.isin(self.columns, run.slots)]).any()
             ):
                 seen, width, draw = self.observed(run, point, basis, draw), basis.shape[2], draw + 1
-                is_complete, was_moved = (
-                    is_complete and seen.is_complete,
-                    was_moved or seen.was_moved,
-                )
+                is_complete = is_complete and seen.is_complete
+                was_moved = was_moved or seen.was_moved
                 basis = arithmetic.matmul(basis, in_parameters(arithmetic, seen.null, width))
                 if basis.shape[2] < width and not (useful and useful[-1] is run):
                     useful.append(run)

@@ -129,14 +129,10 @@ class _Trajectory:
         self._run, self._conditions, self._arithmetic = run, conditions, arithmetic
         self._dynamics, self._stencil, self._random = run.dynamics, run.dynamics.stencil, random
         nx, free = self._stencil.state_count, sorted(conditions.free)
-        self._states, self._constants = (
-            initial.part(0, nx),
-            initial.part(nx).followed_by(parameters),
-        )
-        self._guess, self._time = (
-            self._stencil.algebraics[0],
-            arithmetic.number(self._stencil.start),
-        )
+        self._states = initial.part(0, nx)
+        self._constants = initial.part(nx).followed_by(parameters)
+        self._guess = self._stencil.algebraics[0]
+        self._time = arithmetic.number(self._stencil.start)
         self._begun = _numbers(arithmetic, run.stages[0].inputs[:, 0])
         self._begun[:, free] = inputs[:, free]
         self._nuisances, self._rows = 0, list[np.ndarray]()
@@ -228,10 +224,8 @@ class _Trajectory:
             numbers[:, free] = generic(arithmetic, polynomials[free, 0], self._random)
             if not k:
                 chosen = sorted(self._conditions.free)
-                numbers[:, chosen], numbers[:, count : 2 * count] = (
-                    self._begun[:, chosen],
-                    self._begun,
-                )
+                numbers[:, chosen] = self._begun[:, chosen]
+                numbers[:, count : 2 * count] = self._begun
                 numbers[:, 2 * count + 1] = self._time
             return numbers
 

@@ -277,3 +277,26 @@ def test_a_study_reports_its_design_and_never_replaces_the_table(tmp_path):
     table.write_text("filled in")
     result.save(tmp_path / "out")
     assert table.read_text() == "filled in"
+
+
+def test_a_batch_for_a_problem_of_one_experiment():
+    given = {"k": 1.0, "E": 1.0}, {"x": "-k*exp(E*u0)*x"}, ["x"], {"x": 1.0}
+    problem = dynamic_problem(*given, {"t": [1.0], "u0": 0.0}, sigma=0.01)
+    template, vary = {"batch": [1, 2], "t": 1.0, "out0": [0.3, 0.4]}, {"u0": (-0.1, 0.1)}
+    warnings = " ".join(design(problem, template, vary).warnings)
+    assert "'batch' was not used" in warnings and "no measurements of this design" in warnings
+    result = design(problem, template, vary, experiment="batch")
+    assert sorted(result.data["u0"]) == [-0.1, 0.1] and result.blank["out0"].isna().all()
+
+
+def test_noisy_inputs_are_taken_as_exact_and_that_is_said():
+    m = pyo.ConcreteModel()
+    m.a, m.b, m.x = (pyo.Param(initialize=1.0, mutable=True) for _ in range(3))
+    m.y = pyo.Expression(expr=m.a + m.b * m.x)
+    data = pd.DataFrame({"x": [0.0, 1.0, 2.0], "y": [1.1, 1.9, 3.1]})
+    problem = pi.Problem(
+        m, data, [m.a, m.b], {"y": pi.Output(m.y, 0.1)}, {"x": pi.Input(m.x, sigma=0.1)}
+    )
+    result = design(pi.estimate(problem), {"x": [1.0]}, {"x": (0, 5)})
+    assert result.data["x"][0] == 5 and "taken as exact" in result.warnings[-1]
+    assert pi.structural(problem).identifiable == ["a", "b"]

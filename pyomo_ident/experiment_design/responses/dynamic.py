@@ -135,10 +135,8 @@ class DynamicResponses(Responses):
                 settings[:, rows],
                 values[:, own],
             )
-            outputs[:, rows], sensitivities[:, rows] = (
-                found[0],
-                found[1] @ np.eye(values.shape[1])[own],
-            )
+            outputs[:, rows] = found[0]
+            sensitivities[:, rows] = found[1] @ np.eye(values.shape[1])[own]
             limits.append(found[2])
         return Response(outputs, sensitivities, np.concatenate(limits, axis=1))
 

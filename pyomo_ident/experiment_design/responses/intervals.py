@@ -151,14 +151,10 @@ class RunIntervals:
 
     def _jumps(self, settings: np.ndarray, instants: np.ndarray) -> tuple[np.ndarray, ...]:
         shape, designs = (len(settings), len(self.lengths)), np.arange(len(settings))[:, None]
-        keep, add = (
-            np.ones((*shape, self._stencil.state_count)),
-            np.zeros((*shape, self._stencil.state_count)),
-        )
-        poured, states = (
-            np.zeros((*shape, len(self._doses)), settings.dtype),
-            self._stencil.dosed_states,
-        )
+        keep = np.ones((*shape, self._stencil.state_count))
+        add = np.zeros((*shape, self._stencil.state_count))
+        poured = np.zeros((*shape, len(self._doses)), settings.dtype)
+        states = self._stencil.dosed_states
         for number, ((column, how), state) in enumerate(zip(self._doses, states, strict=True)):
             if state < 0:
                 continue

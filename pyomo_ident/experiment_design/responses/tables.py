@@ -118,8 +118,6 @@ class TableResponses(Responses):
         if not groups.any():
             groups = np.arange(len(points)) >= len(points) // 2
         members = [np.flatnonzero(groups == each) for each in np.unique(groups)]
-        parts, order = (
-            [self.at(points[m], values[m]) for m in members],
-            np.argsort(np.hstack(members)),
-        )
+        parts = [self.at(points[m], values[m]) for m in members]
+        order = np.argsort(np.hstack(members))
         return Response(*(np.concatenate(each)[order] for each in zip(*parts, strict=True)))

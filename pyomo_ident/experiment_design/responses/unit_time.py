@@ -104,18 +104,14 @@ class UnitTimeEquations:
             )
 
         y = ca.vertcat(own.states, tangent[0], own.algebraics, tangent[1])
-        constants, data = (
-            ca.vertcat(own.constants, tangent[2], changes),
-            ca.vertcat(self._data, ca.vec(effects)),
-        )
+        constants = ca.vertcat(own.constants, tangent[2], changes)
+        data = ca.vertcat(self._data, ca.vec(effects))
         # Where the equations have a kink, their tangent has a jump.
         jumps = np.array([bool(name) for name in stencil.switch_names], dtype=int)
         switches = Switches(own.modes, functions, wanted, jumps, stencil.switch_counts)
         free = np.outer([-np.inf, np.inf], np.ones(stencil.algebraic_count))
-        value, bounds = (
-            ca.vertcat(paired(slopes), paired(residuals)),
-            np.hstack([stencil.algebraics[1:], free]),
-        )
+        value = ca.vertcat(paired(slopes), paired(residuals))
+        bounds = np.hstack([stencil.algebraics[1:], free])
         dae = Dae(y, constants, data, tau, value, switches, bounds, _POINTS)
         arguments = ca.vertcat(y, constants), ca.vertcat(data, own.modes, tau)
         return Swept(dae, Kernel(*arguments, paired(results, stencil.output_count)))
