@@ -138,4 +138,5 @@ def deferred() -> Iterator[None]:
         yield
     finally:
         _thread.is_deferring = earlier
-        check()
+        if not isinstance(sys.exception(), KeyboardInterrupt):
+            check()
