@@ -1,9 +1,9 @@
 """Following solutions of F(x, s) = 0 from s = 0 to s = 1, for many copies of a model at once.
 
 Each copy has its own step h, a secant predicts, and Newton's method corrects (natural-parameter
-continuation). A step must stay on its branch. By the mean value theorem
-each unknown then moves by between h times its slope before and h times its slope after, across the
-kink of a phase change too, while a jump to another steady state moves it by far more.
+continuation). A step must stay on its branch. By the mean value theorem each unknown then moves by
+between h times its slope before and h times its slope after, across the kink of a phase change too,
+while a jump to another steady state moves it by far more.
 """
 
 from collections.abc import Callable
@@ -45,9 +45,12 @@ def follow(
         )
         new, solved = solve_quickly(*after, old.ravel() + move, _CORRECTIONS)
         new = np.where(solved, new, old.ravel())
-        smooth = _on_branch(before, after, old.ravel(), new).reshape(old.shape).all(axis=1)
-        accepted = solved.reshape(old.shape).all(axis=1) & (smooth | (taken < 2 * _SHORTEST))
-        moves = (new.reshape(old.shape) - old) * smooth[:, None]
+        jumps, strays = (
+            each.reshape(old.shape).any(axis=1) for each in _jumps(before, after, old.ravel(), new)
+        )
+        converged = solved.reshape(old.shape).all(axis=1)
+        accepted = converged & ~strays & (~jumps | (taken < 2 * _SHORTEST))
+        moves = (new.reshape(old.shape) - old) * ~jumps[:, None]
         secants[active[accepted]] = (moves / taken[:, None])[accepted]
         points[active[accepted]] = new.reshape(old.shape)[accepted]
         reached[active[accepted]] = shares[accepted]
@@ -56,13 +59,13 @@ def follow(
 
 
 @np.errstate(all="ignore")
-def _on_branch(
+def _jumps(
     before: tuple[System, np.ndarray],
     after: tuple[System, np.ndarray],
     old: np.ndarray,
     new: np.ndarray,
-) -> np.ndarray:
-    """Return whether each unknown's move is explained by its slopes, or these are unknown."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return which moves the slopes do not explain, and which stray out of the bounds."""
     (ahead, least), (back, more) = _first_move(before, after, old), _first_move(after, before, new)
     size = after[0].unknowns.scale(np.maximum(np.abs(old), np.abs(new)))
     unnoticed, move, behind = _UNNOTICED * (size + least + more), new - old, -back
@@ -73,9 +76,8 @@ def _on_branch(
     leaves = ~within_bounds(*after, new)
     if leaves.any():
         leaves &= within_bounds(*before, old)
-    return ~(
-        turned | (move < low - slack) | (move > high + slack) | leaves & (high - low > 2 * slack)
-    )
+    jumps = turned | (move < low - slack) | (move > high + slack)
+    return jumps, leaves & (jumps | (high - low > 2 * slack))
 
 
 def _first_move(

@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 
 import pyomo_ident as pi
 from ident_solvers import deadline
+from pyomo_ident.transcription.transcribe import transcribe
 
 
 def simulated(m, output, parameter, column, values):
@@ -85,7 +86,9 @@ def vapour(T, slope=3800):
     return 0 if rachford_rice(0) < 0 else 1 if rachford_rice(1) > 0 else brentq(rachford_rice, 0, 1)
 
 
-@pytest.mark.parametrize("solved_at", [None, 300, 362, 450])
+@pytest.mark.parametrize(
+    "solved_at", [None, *(pytest.param(T, marks=pytest.mark.slow) for T in (300, 362, 450))]
+)
 def test_a_flash_through_both_phase_changes(solved_at):
     m, temperatures = flash(), [290, 340, 356, 358, 362, 366, 371, 380, 430, 500]
     if solved_at:
@@ -102,6 +105,27 @@ def test_a_fit_moves_points_across_the_phase_boundary():
     for method in ("lm", "ipopt"):
         fit = pi.estimate(problem, method=method)
         assert (fit.values.slope, fit.warnings) == (pytest.approx(6000, rel=1e-5), [])
+
+
+@pytest.mark.parametrize("smoothing", [1e-6, 1e-14])
+def test_a_vanishing_flow_does_not_go_on_below_zero(smoothing):
+    """The roots of V (V - u) = smoothing are near max(u, 0) and min(u, 0)."""
+    m = pyo.ConcreteModel()
+    m.k, m.u = (pyo.Param(initialize=1.0, mutable=True) for _ in "ku")
+    m.V = pyo.Var(initialize=1.0, bounds=(0, None))
+    m.law = pyo.Constraint(expr=m.V * (m.V - m.k * m.u) == smoothing)
+    u = np.array([2, 0.3, -0.01, -0.4, -3])
+    right = (u + np.sqrt(u**2 + 4 * smoothing)) / 2
+    np.testing.assert_allclose(simulated(m, m.V, m.k, m.u, u), right, atol=1e-12)
+
+
+def test_a_population_is_solved_across_the_phase_boundary():
+    m, temperatures, slopes = flash(), [355, 360, 370], [1500.0, 3800, 9000]
+    data = pd.DataFrame({"T": temperatures, "V": 1.0})
+    route = transcribe(pi.Problem(m, data, [m.slope], {"V": m.V}, {"T": m.T})._spec)
+    near = route.solve(np.array([3800.0]), np.ones(3))
+    right = [[vapour(T, slope) for T in temperatures] for slope in slopes]
+    np.testing.assert_allclose(route.predict(np.c_[slopes], np.ones(3), near), right, atol=1e-7)
 
 
 def test_block_triangular_order_where_the_guess_is_undefined():

@@ -78,9 +78,11 @@ class OperatingPoints:
     def completed(
         self, population: np.ndarray, found: np.ndarray, near: State | None
     ) -> np.ndarray:
-        """Fill in by continuation what Newton's method left NaN, for rows of parameter values."""
+        """Continue to the rows of values at which Newton's method failed, or left the bounds."""
         x = found.reshape(len(population) * len(self.names), self.copies.sheet.size)
-        if not len(rest := np.flatnonzero(np.isnan(x).any(axis=1))):
+        bounds = self.copies.sheet.bounds(self.copies.inputs)
+        lower, upper = (np.tile(each, (len(population), 1)) for each in bounds)
+        if not len(rest := np.flatnonzero(~((x >= lower) & (x <= upper)).all(axis=1))):
             return found
         if near is not None and near.solved:
             origins = self.steady.settings(near.values), near.unknowns.reshape(len(self.names), -1)
@@ -89,6 +91,10 @@ class OperatingPoints:
         else:
             return found
         targets = np.vstack([self.steady.settings(each) for each in population])[rest]
+        doubtful = ~self.steady.inside(targets, x[rest])
+        rest, targets = rest[doubtful], targets[doubtful]
+        if not len(rest):
+            return found
         ends, arrived = self.steady.followed(*(each[rest % len(each)] for each in origins), targets)
         x[rest[arrived]] = ends[arrived]
         return x.reshape(found.shape)

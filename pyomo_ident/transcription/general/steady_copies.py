@@ -8,7 +8,11 @@ from ident_solvers.newton import newton
 from pyomo_ident.errors import SolveError
 from pyomo_ident.transcription.continuation import MOST_STEPS, follow
 from pyomo_ident.transcription.sheet import Assembly, Copies, assemble
-from pyomo_ident.transcription.solving import solve_quickly, within_bounds
+from pyomo_ident.transcription.solving import (
+    in_block_triangular_order,
+    solve_quickly,
+    within_bounds,
+)
 from pyomo_ident.transcription.system import State, System
 
 _TRIAL_STEPS = 8  # Whoever moves a state can try a shorter move, which is cheaper than more steps.
@@ -60,7 +64,22 @@ class SteadyCopies:
                 *homotopy(rest, np.ones(len(rest))), found[rest].ravel(), len(rest)
             )
             found[rest[trusted]], reached[rest[trusted]] = beyond[trusted], 1.0
+        # Where a phase vanishes, the smooth path can lead on to negative flows, and the true one
+        # turns off it. The first copy with no root within its bounds shows that these are broken.
+        left = (reached == 1) & ~self.inside(targets, found)
+        for row in np.flatnonzero(left & self.inside(origins, x)) if left.any() else ():
+            assembly, values = self.assembled(targets[[row]])
+            start = in_block_triangular_order(assembly.system, values, x[row])
+            root, _, trusted = by_newton(assembly.system, values, start, 1)
+            if not trusted[0]:
+                break
+            found[row] = root[0]
         return found, reached == 1
+
+    def inside(self, settings: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return which copies keep to their bounds."""
+        assembly, values = self.assembled(settings)
+        return within_bounds(assembly.system, values, x.ravel()).reshape(x.shape).all(axis=1)
 
     def settings(self, values: np.ndarray) -> np.ndarray:
         return np.hstack([values[self.copies.slots], self.copies.inputs])
