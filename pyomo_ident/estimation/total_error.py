@@ -164,7 +164,7 @@ def _limited_by_data(
     inverse = widest[:, None] * np.linalg.pinv(stacked, 0.0)
     response = -inverse[:, : len(left)]
     root[limited] = response @ left @ root
-    root[np.ix_(limited, limited)] = np.linalg.qr(inverse.T, mode="r").T
+    root[np.ix_(limited, limited)] = columns.triangular(inverse.T).T
     # The data may also put the parameter some way from where it is held.
     wanted, values = np.zeros(len(held)), point.values[own]
     preferred = values + response @ point.residuals / noise

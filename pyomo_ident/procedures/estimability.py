@@ -89,7 +89,7 @@ def imprecision(view: Linearisation, subset: list[int], limits: Limits) -> np.nd
 def imprecise(view: Linearisation, subset: Sequence[int], limits: Limits) -> list[int]:
     """Return the members of a subset whose intervals are too wide."""
     inside = view.unheld(subset)
-    excess = imprecision(view, inside, limits) if inside else []
+    excess = imprecision(view, inside, limits) if inside else np.zeros(0)
     return [j for j, each in zip(inside, excess, strict=True) if each > 1]
 
 
