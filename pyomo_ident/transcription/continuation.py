@@ -46,11 +46,12 @@ def follow(
         new, solved = solve_quickly(*after, old.ravel() + move, _CORRECTIONS)
         new = np.where(solved, new, old.ravel())
         jumps, strays = (
-            each.reshape(old.shape).any(axis=1) for each in _jumps(before, after, old.ravel(), new)
+            np.any(each.reshape(old.shape), axis=1)
+            for each in _jumps(before, after, old.ravel(), new)
         )
         converged = solved.reshape(old.shape).all(axis=1)
         accepted = converged & ~strays & (~jumps | (taken < 2 * _SHORTEST))
-        moves = (new.reshape(old.shape) - old) * ~jumps[:, None]
+        moves = (new.reshape(old.shape) - old) * ~np.reshape(jumps, (-1, 1))
         secants[active[accepted]] = (moves / taken[:, None])[accepted]
         points[active[accepted]] = new.reshape(old.shape)[accepted]
         reached[active[accepted]] = shares[accepted]

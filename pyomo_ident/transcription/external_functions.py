@@ -63,7 +63,7 @@ class PyomoFunction:
             return np.broadcast_to(given, (self.size,) * order), 0
         centre, differenced = self._derivative(x, order - 1)
         slopes = np.zeros((self.size,) * order)
-        for i in np.flatnonzero(self._varies):
+        for i in np.flatnonzero(self._varies).tolist():
             slopes[i] = _slope(lambda y: self.derivative(y, order - 1), x, i, centre, differenced)
         return (slopes + slopes.T) / 2, differenced + 1
 

@@ -127,7 +127,7 @@ def first_solution(
 
     Failing that, return any root, or else the start that satisfies the equations best.
     """
-    outside, failures = [], []
+    outside, failures = list[np.ndarray](), list[np.ndarray]()
     for start in starts:
         deadline.check()
         found, solved = solve_quickly(system, values, start)

@@ -22,7 +22,8 @@ _nodes: WeakValueDictionary[str, "_Node"] = WeakValueDictionary()
 class Differentiable(Protocol):
     """A scalar function of `size` numbers, which is NaN where it is not defined."""
 
-    size: int
+    @property
+    def size(self) -> int: ...
 
     def derivative(self, x: np.ndarray, order: int) -> np.ndarray | float:
         """Return the value, the gradient or the Hessian, for the order 0, 1 or 2."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pyomo.core import Var, value
@@ -58,15 +59,15 @@ class OperatingPoints:
             return np.empty(0)
         settings = self.steady.settings(values)
         if guess is None and self._own_solution is not None:
-            origins = (np.tile(each, (len(settings), 1)) for each in self._own_solution)
-            x, solved = self.steady.followed(*origins, settings)
+            origins, x = (np.tile(each, (len(settings), 1)) for each in self._own_solution)
+            x, solved = self.steady.followed(origins, x, settings)
             trusted = solved
         else:
             start = assembly.first_guess(values) if guess is None else guess
             x, solved, trusted = by_newton(assembly.system, values, start, len(settings))
             if solved_at is not None and len(rest := np.flatnonzero(~trusted)):
-                origins = self.steady.settings(solved_at)[rest], start.reshape(x.shape)[rest]
-                found, arrived = self.steady.followed(*origins, settings[rest])
+                origins, old = self.steady.settings(solved_at)[rest], start.reshape(x.shape)[rest]
+                found, arrived = self.steady.followed(origins, old, settings[rest])
                 x[rest] = np.where((arrived | ~solved[rest])[:, None], found, x[rest])
                 solved[rest] |= arrived
                 trusted = solved
@@ -95,7 +96,8 @@ class OperatingPoints:
         rest, targets = rest[doubtful], targets[doubtful]
         if not len(rest):
             return found
-        ends, arrived = self.steady.followed(*(each[rest % len(each)] for each in origins), targets)
+        settings, starts = (each[rest % len(each)] for each in origins)
+        ends, arrived = self.steady.followed(settings, starts, targets)
         x[rest[arrived]] = ends[arrived]
         return x.reshape(found.shape)
 
@@ -174,7 +176,7 @@ class OperatingPoints:
             ]
             yield np.where(np.isfinite(guess := np.array(found, dtype=float)), guess, plain)
 
-    def _given(self, model: object) -> list[object]:
+    def _given(self, model: Any) -> list[Any]:
         """Return the members of a model that a row of settings is for."""
         parameters = [address.find(model) for address in self.spec.parameters.addresses]
         return parameters + [self.spec.inputs[number].members(model)[0] for number in self.inputs]

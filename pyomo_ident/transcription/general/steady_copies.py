@@ -79,7 +79,7 @@ class SteadyCopies:
     def inside(self, settings: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return which copies keep to their bounds."""
         assembly, values = self.assembled(settings)
-        return within_bounds(assembly.system, values, x.ravel()).reshape(x.shape).all(axis=1)
+        return within_bounds(assembly.system, values, x.ravel())[:: x.shape[1]]
 
     def settings(self, values: np.ndarray) -> np.ndarray:
         return np.hstack([values[self.copies.slots], self.copies.inputs])
@@ -98,7 +98,7 @@ def by_newton(
     found, solved = solve_quickly(system, values, guess)
     trusted = solved & within_bounds(system, values, found)
     x = np.where(solved, found, guess).reshape(count, -1)
-    return x, solved.reshape(x.shape).all(axis=1), trusted.reshape(x.shape).all(axis=1)
+    return x, solved[:: x.shape[1]], trusted[:: x.shape[1]]
 
 
 @np.errstate(all="ignore")
