@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pyomo_ident.problem.tables import load_table
+from pyomo_ident.tables import load_table
 
 
 def synthetic(rows: int, columns: int) -> pd.DataFrame:

@@ -41,16 +41,21 @@ from .identifiability import (
     subset_value,
 )
 from .identifiability.of_model import sensitivity
+from .identifiability.sobol_indices import SobolIndices, sobol
 from .optimization.optimize import optimize
 from .optimization.optimum import Optimum
+from .predictions.bands import PredictionBands, prediction_bands
+from .predictions.candidates import Candidates, rank_candidates
+from .predictions.hidden import HiddenShares, hidden_shares
 from .problem.declarations import Input, Mesh, Output, Parameter
 from .problem.noise import EstimatedNoise, LinearNoise, LogNoise, Loss, ReplicateNoise
 from .problem.priors import Prior
 from .problem.problem import Problem
-from .problem.tables import DataFile
 from .procedures.comparison import ProcedureComparison, compare_procedures
 from .procedures.identification import Identification
 from .procedures.identify import identify
+from .profiles.likelihood import Profiles, profile
+from .profiles.regions import Region, region
 from .reconciliation.reconcile import reconcile
 from .reconciliation.result import Reconciliation
 from .reporting.loading import load_fit
@@ -69,27 +74,12 @@ from .reporting.plots import (
     plot_steps,
 )
 from .reporting.writing import write_report
+from .resampling.bootstrapping import Bootstrap, bootstrap
+from .resampling.noise_levels import MonteCarlo, monte_carlo
 from .structure.verdict import Structure, structural
 from .study.checking import Check, check
 from .study.study import Study, StudyResult, load_study
-from .uncertainty import (
-    Bootstrap,
-    Candidates,
-    HiddenShares,
-    MonteCarlo,
-    PredictionBands,
-    Profiles,
-    Region,
-    SobolIndices,
-    bootstrap,
-    hidden_shares,
-    monte_carlo,
-    prediction_bands,
-    profile,
-    rank_candidates,
-    region,
-    sobol,
-)
+from .tables import DataFile
 
 __all__ = [
     "Adequacy",

@@ -1,6 +1,8 @@
 """Imports run one way, in the order that the architecture page gives."""
 
+import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -30,3 +32,22 @@ def test_each_package_imports_only_those_above_it():
 
 def test_the_solvers_stand_alone():
     assert [path for path in (ROOT / "solvers").rglob("*.py") if imported(path)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions and for type checking count too."""
+    files = {
+        ".".join(path.relative_to(base).with_suffix("").parts).removesuffix(".__init__"): path
+        for base, package in ((ROOT, "pyomo_ident"), (ROOT / "solvers", "ident_solvers"))
+        for path in (base / package).rglob("*.py")
+    }
+    graph = {
+        name: {
+            whole if (whole := f"{node.module}.{each.name}") in files else node.module
+            for node in ast.walk(ast.parse(path.read_text("utf-8")))
+            if isinstance(node, ast.ImportFrom)
+            for each in node.names
+        }
+        for name, path in files.items()
+    }
+    assert set(TopologicalSorter(graph).static_order()) >= set(files)

@@ -11,9 +11,10 @@ from pyomo_ident.estimation.estimator import Estimator
 from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.estimation.local.point import Point
 from pyomo_ident.estimation.objective import Objective
+from pyomo_ident.problem.cells import read_measurements
 from pyomo_ident.problem.declarations import Output
-from pyomo_ident.problem.measurements import Measurements, read_measurements
-from pyomo_ident.problem.noise_plan import with_noise
+from pyomo_ident.problem.error_model import with_noise
+from pyomo_ident.problem.measurements import Measurements
 from pyomo_ident.problem.problem import specification
 
 

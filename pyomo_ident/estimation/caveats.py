@@ -85,7 +85,9 @@ def _on_bounds(point: Point, covariance: Covariance) -> Iterator[str]:
 def is_noise_given(objective: Objective) -> bool:
     """Whether the objective is chi-square if the model is right."""
     weighting = objective.weighting
-    if weighting is not None and (weighting.count or weighting.loss or weighting.plan.replicated):
+    if weighting is not None and (
+        weighting.count or weighting.loss or weighting.error_model.replicated
+    ):
         return False
     return not objective.unweighted.any()
 
@@ -104,15 +106,15 @@ def on_weights(point: Point, cells: pd.Index) -> Iterator[str]:
                 f"more than {_OUTLYING} sigma from the fit: "
                 f"{listing((place_of(cells, n) for n in np.argsort(-distance)[:count]), 5)}."
             )
-    for output, law in weighting.plan.distinct_laws.items():
-        own = weighting.plan.cells(output)
+    for output, law in weighting.error_model.distinct_laws.items():
+        own = weighting.error_model.cells(output)
         if law.absolute == 0 and law.of == "predicted" and not point.state.best[own].all():
             first = own[np.argmin(np.abs(point.state.best[own]))]
             yield (
                 f"The prediction of {place_of(cells, first)} is 0, and so is its sigma, which "
                 "spoils the objective and the noise's estimate. Allow `absolute`, or empty it."
             )
-    freedoms = [freedom for _, freedom in weighting.plan.replicated]
+    freedoms = [freedom for _, freedom in weighting.error_model.replicated]
     if len(freedoms) > 1 and min(freedoms) < _FEW:
         yield (
             f"A sigma from replicates has only {min(freedoms)} degrees of freedom, so the "

@@ -282,10 +282,14 @@ class Fit(Result):
         )
         yield from self._on_estimates()
         if (weighting := self._minimum.point.objective.weighting) is not None:
-            loss = f", with the {weighting.plan.loss.name} loss" if weighting.plan.loss else ""
+            loss = (
+                f", with the {weighting.error_model.loss.name} loss"
+                if weighting.error_model.loss
+                else ""
+            )
             yield f"Noise, as sigma = relative |y| + absolute{loss}:"
             yield self.noise
-            if len(weighting.plan.correlated):
+            if len(weighting.error_model.correlated):
                 yield "Its estimated correlation:"
                 yield self.noise_correlation
         error = f" Mesh error: {self.mesh_error:.1g} of the noise." * (self.mesh_error > 0)

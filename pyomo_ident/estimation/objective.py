@@ -59,12 +59,12 @@ class Objective:
         measurements, space = spec.measurements, spec.parameters
         if not len(measurements.observed):
             raise DataError(f"There is no measurement of {listing(measurements.outputs)} to fit.")
-        observed, plan = measurements.observed, measurements.noise
+        observed, error_model = measurements.observed, measurements.noise
         priors, sigma = (space.prior_rows, space.prior_targets), measurements.sigma
-        if plan is None:
+        if error_model is None:
             weighting, log = None, np.zeros(len(sigma), dtype=bool)
         else:
-            weighting, log = Weighting.first(plan), plan.log[measurements.columns]
+            weighting, log = Weighting.first(error_model), error_model.log[measurements.columns]
             sigma = weighting.sigma(sigma, observed, observed)
         unweighted, sigma = np.isnan(sigma), np.nan_to_num(sigma, nan=1.0)
         whitening = (

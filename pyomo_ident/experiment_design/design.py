@@ -10,7 +10,7 @@ import pandas as pd
 from ident_solvers import deadline
 from pyomo_ident.errors import OptionError, SolveError, require_choice
 from pyomo_ident.estimation.fit import Fit
-from pyomo_ident.experiment_design import search
+from pyomo_ident.experiment_design import multistart
 from pyomo_ident.experiment_design.design_problem import DesignProblem
 from pyomo_ident.experiment_design.knowledge import components_of, fit_and_specification
 from pyomo_ident.experiment_design.request import Purpose, output_limits
@@ -119,7 +119,7 @@ def design(
                 posed.for_information(purpose, _SAMPLES if robust is True else int(robust), random)
             else:
                 posed.for_discrimination(rival, laid_out)
-            found, in_time = search.optima(
+            found, in_time = multistart.optima(
                 posed.goal, posed.region, posed.designs, starts, posed.watched
             )
         except deadline.OutOfTime:

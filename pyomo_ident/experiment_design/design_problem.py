@@ -9,6 +9,7 @@ import pandas as pd
 
 from pyomo_ident.errors import DataError, OptionError, listing
 from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.refitting import on_fit
 from pyomo_ident.experiment_design.criteria import Criterion
 from pyomo_ident.experiment_design.exchange import first_designs
 from pyomo_ident.experiment_design.goals import (
@@ -18,16 +19,15 @@ from pyomo_ident.experiment_design.goals import (
     information_rows,
 )
 from pyomo_ident.experiment_design.knowledge import Knowledge, fit_and_specification
+from pyomo_ident.experiment_design.multistart import CHECKS
 from pyomo_ident.experiment_design.noise import FutureNoise
 from pyomo_ident.experiment_design.polish import Optimum
 from pyomo_ident.experiment_design.region import TOLERANCE, Region
 from pyomo_ident.experiment_design.request import Purpose, output_limits, responses_of, unsolvable
 from pyomo_ident.experiment_design.responses.response import ROUGH
 from pyomo_ident.experiment_design.result import Design
-from pyomo_ident.experiment_design.search import CHECKS
 from pyomo_ident.experiment_design.template import Template
 from pyomo_ident.problem.specification import Specification
-from pyomo_ident.uncertainty.refitting import on_fit
 
 _DISAGREEMENT = 0.02  # Between the search's score and the checked one: a share of a variance.
 

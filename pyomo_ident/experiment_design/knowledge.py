@@ -12,17 +12,17 @@ from scipy.linalg import qr
 from pyomo_ident.collinearity import columns
 from pyomo_ident.errors import OptionError
 from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.information import Information, moving
+from pyomo_ident.estimation.refitting import least_variance, require_noise
 from pyomo_ident.estimation.start_errors import start_deviations
 from pyomo_ident.experiment_design.template import Template
 from pyomo_ident.identifiability.of_model import typical_sizes
+from pyomo_ident.predictions.candidates import estimable
 from pyomo_ident.problem.declarations import Output
 from pyomo_ident.problem.parameters import ParameterSpace
 from pyomo_ident.problem.problem import Problem, specification
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.result import Result
-from pyomo_ident.uncertainty.candidates import estimable
-from pyomo_ident.uncertainty.linear import Information, moving
-from pyomo_ident.uncertainty.refitting import least_variance, require_noise
 
 _UNSEEN = (
     1e-7  # A column this close to the others' span is tied to them, within the solver's error.

@@ -10,9 +10,9 @@ from pyomo_ident.errors import DataError, listing
 from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.estimation.objective import Objective
 from pyomo_ident.experiment_design.template import Template
+from pyomo_ident.predictions.expected_noise import LEAST_NOISE, fitted_law, given_law
 from pyomo_ident.problem.noise import LinearNoise, LogNoise
 from pyomo_ident.problem.specification import Specification
-from pyomo_ident.uncertainty.expected_noise import LEAST_NOISE, fitted_law, given_law
 
 
 class FutureNoise:

@@ -10,8 +10,8 @@ import pyomo.environ as pyo
 from ident_solvers.mapped import Kernel
 from pyomo_ident.errors import OptionError
 from pyomo_ident.experiment_design.template import Template
+from pyomo_ident.transcription.formula import Leaf, Symbol
 from pyomo_ident.transcription.reading import given_value, relations
-from pyomo_ident.transcription.tape import Leaf, Symbol
 
 TOLERANCE = 1e-6
 """By which a limit or a constraint may be broken, as a share of its size."""
@@ -153,7 +153,7 @@ def _translated(
         return Symbol("unknown", leaf.index()) if is_cell else given_value(leaf)
 
     equations, limits = (
-        [ca.SX(tape.evaluated(lambda symbol: symbols[symbol.key])) for tape in tapes]
-        for tapes in relations(model.rule.values(), resolve)
+        [ca.SX(formula.evaluated(lambda symbol: symbols[symbol.key])) for formula in formulas]
+        for formulas in relations(model.rule.values(), resolve)
     )
     return equations, limits

@@ -20,7 +20,7 @@ from pyomo_ident.optimization.optimum import Optimum
 from pyomo_ident.problem.declarations import is_number, require_pair
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.domains import open_domains
-from pyomo_ident.transcription.stencil.clock import NotAStencilError
+from pyomo_ident.transcription.stencil.symbolic_time import NotAStencilError
 from pyomo_ident.transcription.structure import DegreesOfFreedomError
 from pyomo_ident.transcription.symbolic import stencil_until
 

@@ -11,6 +11,7 @@ from ident_solvers import deadline
 from pyomo_ident.collinearity import columns
 from pyomo_ident.errors import OptionError, SolveError, listing, require_choice
 from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.estimation.refitting import on_fit
 from pyomo_ident.experiment_design.knapsack import Knapsack
 from pyomo_ident.experiment_design.knowledge import Knowledge, fit_and_specification
 from pyomo_ident.experiment_design.noise import FutureNoise
@@ -22,7 +23,6 @@ from pyomo_ident.optimization.optimum import Optimum
 from pyomo_ident.problem.declarations import NoiseModel, Output, is_number, require_positive
 from pyomo_ident.problem.problem import Problem
 from pyomo_ident.result import Result, Section
-from pyomo_ident.uncertainty.refitting import on_fit
 
 
 @dataclass(frozen=True, eq=False)

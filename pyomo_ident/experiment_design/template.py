@@ -12,7 +12,7 @@ from pyomo_ident.problem.declarations import DOSES, is_number, require_pair
 from pyomo_ident.problem.measurements import Measurements
 from pyomo_ident.problem.parameters import ParameterSpace, as_list
 from pyomo_ident.problem.specification import Specification
-from pyomo_ident.problem.tables import load_table
+from pyomo_ident.tables import load_table
 
 _APART = 1e-6  # Of the range of times. Rows that set different inputs cannot be at one time.
 

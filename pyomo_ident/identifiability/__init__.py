@@ -1,4 +1,4 @@
-"""Which parameters can be estimated: sensitivities, rankings, subsets and procedures."""
+"""Which parameters can be estimated: sensitivities, rankings, Sobol indices and subsets."""
 
 from pyomo_ident.collinearity.dependencies import Dependencies
 from pyomo_ident.identifiability.ranking_comparison import RankingComparison, compare_rankings

@@ -10,7 +10,11 @@ from pyomo.core import ComponentUID
 
 from pyomo_ident.errors import listing
 from pyomo_ident.estimation.fit import Fit, fit_of
-from pyomo_ident.optimization.design import Design, design_of, require_deviation
+from pyomo_ident.optimization.decision_model import (
+    DecisionModel,
+    decision_model_of,
+    require_deviation,
+)
 from pyomo_ident.optimization.optimum import Optimum
 from pyomo_ident.optimization.parameter_error import ParameterError, ParameterSampler
 from pyomo_ident.optimization.propagation import propagate
@@ -73,66 +77,77 @@ def optimize(
     require_deviation("fixed_relative_sd", fixed_relative_sd)
     require_count("samples", samples, least=0)
     options, seed = checked_options(solver_options), resolve_seed(seed) if samples else None
-    design = design_of(fit, model, decisions, fixed_sd, experiment)
-    assumed = fixed_relative_sd * np.abs(design.values)
-    deviations = np.where(np.isnan(design.deviations), assumed, design.deviations)
-    error = ParameterError.of(fit, design.values, deviations)
-    optimiser = Optimiser.solving(specification(fit.problem), design, options)
-    remarks = [*_on_parameters(fit, design, error, fixed_relative_sd), *design.notes]
-    optimum = _optimum(design, optimiser, error, remarks)
+    decision_model = decision_model_of(fit, model, decisions, fixed_sd, experiment)
+    assumed = fixed_relative_sd * np.abs(decision_model.values)
+    deviations = np.where(np.isnan(decision_model.deviations), assumed, decision_model.deviations)
+    error = ParameterError.of(fit, decision_model.values, deviations)
+    optimiser = Optimiser.solving(specification(fit.problem), decision_model, options)
+    remarks = [
+        *_on_parameters(fit, decision_model, error, fixed_relative_sd),
+        *decision_model.notes,
+    ]
+    optimum = _optimum(decision_model, optimiser, error, remarks)
     if seed is None or not optimum.converged:
         return optimum
     sampler = ParameterSampler(fit._estimator, fit._minimum.point, fit._covariance.variance, error)
     how = {"workers": workers, "executor": executor, "progress": progress, "label": "Optimising"}
     outcomes = run_tasks(sampled_optimum, (optimiser, sampler), spawn_seeds(seed, samples), **how)
-    return _with_samples(replace(optimum, seed=seed), design, outcomes)
+    return _with_samples(replace(optimum, seed=seed), decision_model, outcomes)
 
 
-def _on_parameters(fit: Fit, design: Design, error: ParameterError, share: float) -> Iterator[str]:
+def _on_parameters(
+    fit: Fit, decision_model: DecisionModel, error: ParameterError, share: float
+) -> Iterator[str]:
     if not fit.converged:
         yield "The fit did not converge, so the optimum and its errors may be wrong."
     if fit.at_bound:
         yield f"The fit left {listing(fit.at_bound)} at a bound, which counts here as fixed."
-    guessed = error.held[np.isnan(design.deviations[error.held])]
-    if names := [design.names[i] for i in guessed if design.values[i]]:
+    guessed = error.held[np.isnan(decision_model.deviations[error.held])]
+    if names := [decision_model.names[i] for i in guessed if decision_model.values[i]]:
         yield (
             f"Taken as uncertain by {100 * share:g}% of their values: {listing(names, 12)}. Give "
             "fixed_sd for what is known of them."
         )
-    if names := [design.names[i] for i in guessed if not design.values[i]]:
+    if names := [decision_model.names[i] for i in guessed if not decision_model.values[i]]:
         yield f"Fixed at zero and taken as exact: {listing(names)}. Give fixed_sd if they are not."
 
 
 def _optimum(
-    design: Design, optimiser: Optimiser, error: ParameterError, remarks: list[str]
+    decision_model: DecisionModel, optimiser: Optimiser, error: ParameterError, remarks: list[str]
 ) -> Optimum:
-    solution, variables = optimiser.solution, design.components.variables
-    solved = optimiser.solved(design.values, solution)
-    found = propagate(design, solved, optimiser.scales, error, solution.succeeded)
+    solution, variables = optimiser.solution, decision_model.components.variables
+    solved = optimiser.solved(decision_model.values, solution)
+    found = propagate(decision_model, solved, optimiser.scales, error, solution.succeeded)
     failure = (
         f"IPOPT stopped with the status {solution.status}, so this is no optimum. Check that the "
         "constraints can be met, and start the model's variables nearer to a solution."
     )
     values = pd.Series(solution.x, [variable.name for variable in variables], name="value")
     states = dict(zip(map(ComponentUID, variables), solution.x.tolist(), strict=True))
-    required = dict(zip(design.parameters, design.values[design.slots].tolist(), strict=True))
+    required = dict(
+        zip(
+            decision_model.parameters,
+            decision_model.values[decision_model.slots].tolist(),
+            strict=True,
+        )
+    )
     required |= {
-        Address(ComponentUID(variables[i])): float(solution.x[i]) for i in design.decisions
+        Address(ComponentUID(variables[i])): float(solution.x[i]) for i in decision_model.decisions
     }
-    decisions = values.iloc[design.decisions].to_frame().assign(std_error=found.decisions)
+    decisions = values.iloc[decision_model.decisions].to_frame().assign(std_error=found.decisions)
     return Optimum(
         converged=solution.succeeded,
-        cost=float(design.program.sense * solution.objective),
+        cost=float(decision_model.program.sense * solution.objective),
         cost_std_error=found.cost,
         held_cost_std_error=found.held_cost,
         sources=found.sources,
-        fixed_sd=pd.Series(error.deviations, [design.names[i] for i in error.held]),
+        fixed_sd=pd.Series(error.deviations, [decision_model.names[i] for i in error.held]),
         gradient=found.gradient,
         decisions=decisions,
         constraints=found.constraints,
         variables=values,
         samples=pd.DataFrame(columns=["cost", *decisions.index], dtype=float),
-        sampled_parameters=pd.DataFrame(columns=design.names, dtype=float),
+        sampled_parameters=pd.DataFrame(columns=decision_model.names, dtype=float),
         seed=None,
         warnings=[*(found.caveats() if solution.succeeded else [failure]), *remarks],
         _required=required,
@@ -140,7 +155,9 @@ def _optimum(
     )
 
 
-def _with_samples(optimum: Optimum, design: Design, outcomes: list[Outcome]) -> Optimum:
+def _with_samples(
+    optimum: Optimum, decision_model: DecisionModel, outcomes: list[Outcome]
+) -> Optimum:
     solved = {number: outcome.value for number, outcome in enumerate(outcomes) if outcome.ok}
     if errors := [outcome.error for outcome in outcomes if not outcome.ok]:
         warning = f"{len(errors)} of {len(outcomes)} samples failed, and are left out. {errors[0]}"
@@ -148,7 +165,7 @@ def _with_samples(optimum: Optimum, design: Design, outcomes: list[Outcome]) -> 
     if not solved:
         return optimum
     values, costs, x, active = map(np.array, zip(*solved.values(), strict=True))
-    table = np.column_stack([costs, x[:, design.decisions]])
+    table = np.column_stack([costs, x[:, decision_model.decisions]])
     samples = pd.DataFrame(table, list(solved), optimum.samples.columns)
     switches = (active != optimum.constraints.active.to_numpy()).mean(axis=0)
     return replace(
@@ -156,5 +173,5 @@ def _with_samples(optimum: Optimum, design: Design, outcomes: list[Outcome]) -> 
         decisions=optimum.decisions.assign(sampled_std=samples.std().to_numpy()[1:]),
         constraints=optimum.constraints.assign(sampled_switches=switches),
         samples=samples,
-        sampled_parameters=pd.DataFrame(values, list(solved), design.names),
+        sampled_parameters=pd.DataFrame(values, list(solved), decision_model.names),
     )

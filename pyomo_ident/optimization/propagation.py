@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from pyomo_ident.errors import listing
-from pyomo_ident.optimization.design import Design
+from pyomo_ident.optimization.decision_model import DecisionModel
 from pyomo_ident.optimization.parameter_error import ParameterError
 from pyomo_ident.optimization.post_optimal import Limits, Solved
 from pyomo_ident.plugin.program import Scales
@@ -50,20 +50,33 @@ class Propagation(NamedTuple):
 
 
 def propagate(
-    design: Design, solved: Solved, scales: Scales, error: ParameterError, sound: bool
+    decision_model: DecisionModel,
+    solved: Solved,
+    scales: Scales,
+    error: ParameterError,
+    sound: bool,
 ) -> Propagation:
     """Return the standard errors, which are all NaN unless the solution is `sound`."""
-    spread = np.eye(len(design.values))[design.slots]
+    spread = np.eye(len(decision_model.values))[decision_model.slots]
     limits, active, cost_size = solved.limits, solved.active, 1 / scales.rows[0]
     margin_sizes = np.where(active, cost_size / solved.sizes, solved.sizes)
-    sizes = [1 / scales.variables[design.decisions], margin_sizes, [cost_size], solved.sizes]
-    gradient = np.full(len(design.values), np.nan)
+    sizes = [
+        1 / scales.variables[decision_model.decisions],
+        margin_sizes,
+        [cost_size],
+        solved.sizes,
+    ]
+    gradient = np.full(len(decision_model.values), np.nan)
     errors = np.full(sum(map(len, sizes)), np.nan)
     if sound:
-        gradient, attempts = design.program.sense * solved.cost_gradient() @ spread, []
+        gradient, attempts = decision_model.program.sense * solved.cost_gradient() @ spread, []
         for nudge in (1.0, 10.0):
             dx, margins = solved.reoptimised(nudge)
-            rows = [dx[design.decisions], margins, solved.held(design.decisions, nudge)]
+            rows = [
+                dx[decision_model.decisions],
+                margins,
+                solved.held(decision_model.decisions, nudge),
+            ]
             attempts.append(error.std_errors(np.vstack(rows) @ spread, np.concatenate(sizes)))
         errors = _agreed(attempts[0], attempts[1], np.concatenate(sizes))
     decisions, margins, held_cost, held = np.split(errors, np.cumsum([*map(len, sizes[:-1])]))
@@ -78,14 +91,16 @@ def propagate(
         "held_std_error": held,
     }
     parts = np.append(np.linalg.norm(gradient @ error.noise), np.abs(gradient @ error.shifts))
-    sources = pd.Series(parts, ["measurement noise", *(design.names[i] for i in error.held)])
+    sources = pd.Series(
+        parts, ["measurement noise", *(decision_model.names[i] for i in error.held)]
+    )
     return Propagation(
         float(error.std_errors(gradient[None], cost_size)[0]),
         float(held_cost[0]),
         decisions,
-        pd.DataFrame(columns, _names(design, limits)),
+        pd.DataFrame(columns, _names(decision_model, limits)),
         sources.sort_values(ascending=False),
-        pd.Series(gradient, design.names),
+        pd.Series(gradient, decision_model.names),
     )
 
 
@@ -95,9 +110,12 @@ def _agreed(first: np.ndarray, second: np.ndarray, sizes: np.ndarray) -> np.ndar
     return np.select([np.maximum(first, second) < _NEGLIGIBLE * sizes, same], [0.0, first], np.nan)
 
 
-def _names(design: Design, limits: Limits) -> list[str]:
-    constraints = design.components.constraints
-    members, sides = [*constraints, *design.components.variables], np.bincount(limits.entries)
+def _names(decision_model: DecisionModel, limits: Limits) -> list[str]:
+    constraints = decision_model.components.constraints
+    members, sides = (
+        [*constraints, *decision_model.components.variables],
+        np.bincount(limits.entries),
+    )
     return [
         members[entry].name
         if entry < len(constraints) and sides[entry] == 1

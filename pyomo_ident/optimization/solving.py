@@ -6,7 +6,7 @@ import numpy as np
 
 from ident_solvers.ipopt import NlpSolution, Options
 from pyomo_ident.errors import SolveError
-from pyomo_ident.optimization.design import Design
+from pyomo_ident.optimization.decision_model import DecisionModel
 from pyomo_ident.optimization.parameter_error import ParameterSampler
 from pyomo_ident.optimization.post_optimal import Solved, scales_at
 from pyomo_ident.optimization.start import simulated_start, variable_sizes
@@ -44,14 +44,20 @@ class Optimiser:
     options: Options
 
     @classmethod
-    def solving(cls, spec: Specification, design: Design, options: Options) -> "Optimiser":
+    def solving(
+        cls, spec: Specification, decision_model: DecisionModel, options: Options
+    ) -> "Optimiser":
         """Solve from a simulation or the model's values, and again in the answer's scales."""
-        program, components, values = design.program, design.components, design.values[design.slots]
+        program, components, values = (
+            decision_model.program,
+            decision_model.components,
+            decision_model.values[decision_model.slots],
+        )
 
         def scales_of(x: np.ndarray) -> Scales:
-            return scales_at(program, values, x, variable_sizes(spec, design, x))
+            return scales_at(program, values, x, variable_sizes(spec, decision_model, x))
 
-        start = simulated_start(spec, design)
+        start = simulated_start(spec, decision_model)
         guesses = np.array([guess_of(variable) for variable in components.variables])
         attempts = [(guesses, components.scales(from_suffixes=True))]
         if start is not None:
@@ -60,9 +66,9 @@ class Optimiser:
         for x, scales in attempts:
             found = solve_program(program, values, x, scales, {**_FIRST, **options})
             if found.succeeded:
-                rough = cls(program, design.slots, found, scales_of(found.x), options)
-                return replace(rough, solution=rough.again(design.values))
-            failures.append(cls(program, design.slots, found, scales, options))
+                rough = cls(program, decision_model.slots, found, scales_of(found.x), options)
+                return replace(rough, solution=rough.again(decision_model.values))
+            failures.append(cls(program, decision_model.slots, found, scales, options))
         return failures[0]
 
     def again(self, values: np.ndarray) -> NlpSolution:

@@ -14,9 +14,9 @@ from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variab
 from ident_solvers.mapped import SparseFunction
 from pyomo_ident.errors import ModelError, listing
 from pyomo_ident.problem.rewriting import GREY_BOX_OBJECTIVE
+from pyomo_ident.transcription.formula import Formula, Symbol, record
 from pyomo_ident.transcription.reading import Quantities, active_constraints, bounds_of
-from pyomo_ident.transcription.sheet import Template
-from pyomo_ident.transcription.tape import Symbol, Tape, record
+from pyomo_ident.transcription.square_model import Template
 
 _LONG_SUM = 12  # The terms of a longer sum are recorded apart, so that they share kernels.
 
@@ -91,7 +91,7 @@ def read_program(block: Block, parameters: Sequence[Any] = ()) -> tuple[Program,
         for row, (source, expression, factor) in enumerate(rows)
         for term in _terms(expression, factor)
     ]
-    symbols = list(dict.fromkeys(symbol for _, tape in pieces for symbol in tape.unknowns))
+    symbols = list(dict.fromkeys(symbol for _, formula in pieces for symbol in formula.unknowns))
     variables = [quantities.variables[symbol] for symbol in symbols]
     order = [Symbol("parameter", number) for number in range(len(parameters))] + symbols
     bounds = _columns([bounds_of(variable) for variable in variables])
@@ -172,10 +172,10 @@ def _is_long(total: Any) -> bool:
     return any(isinstance(each, nodes.SumExpression) and _is_long(each) for each in inner)
 
 
-def _summed(pieces: list[tuple[int, Tape]], height: int, order: list[Symbol]) -> SparseFunction:
-    """Return the function of the symbols in `order` in which each tape adds to its row."""
+def _summed(pieces: list[tuple[int, Formula]], height: int, order: list[Symbol]) -> SparseFunction:
+    """Return the function of the symbols in `order` in which each formula adds to its row."""
     columns = {symbol: number for number, symbol in enumerate(order)}
-    template = Template([tape for _, tape in pieces], columns, {})
+    template = Template([formula for _, formula in pieces], columns, {})
     row_of = np.array([row for row, _ in pieces])
     terms = template.terms(np.arange(len(order))[None], np.empty((1, 0)), 0)
     return SparseFunction((height, len(order)), [replace(t, rows=row_of[t.rows]) for t in terms])

@@ -22,8 +22,8 @@ from pyomo_ident.plugin.program import Program, Scales
 from pyomo_ident.plugin.scaled_nlp import solve_program
 from pyomo_ident.transcription.decomposition import restricted
 from pyomo_ident.transcription.kernels import kernel_of
-from pyomo_ident.transcription.sheet import LimitNames
 from pyomo_ident.transcription.solving import first_solution, improved
+from pyomo_ident.transcription.square_model import LimitNames
 from pyomo_ident.transcription.system import System, Unknowns
 
 _LOST = (

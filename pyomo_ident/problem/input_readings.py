@@ -6,17 +6,15 @@ unknown. So its readings are weighted, resampled and tested like any other measu
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyomo_ident.errors import DataError, OptionError
 from pyomo_ident.problem.declarations import NoiseModel
+from pyomo_ident.problem.measurements import Measurements
 from pyomo_ident.problem.noise import LinearNoise, LogNoise
-
-if TYPE_CHECKING:
-    from pyomo_ident.problem.measurements import Measurements
 
 
 def known_noise(column: str, sigma: Any) -> Any:
@@ -34,7 +32,7 @@ def known_noise(column: str, sigma: Any) -> Any:
     return sigma
 
 
-def with_input_readings(cells: "Measurements", sigmas: Mapping[str, Any]) -> "Measurements":
+def with_input_readings(cells: Measurements, sigmas: Mapping[str, Any]) -> Measurements:
     """Return the measurements with these inputs among the outputs, and a cell for each reading."""
     parts, notes = [(cells.rows, cells.columns, cells.observed, cells.sigma)], []
     for column, (name, declared) in enumerate(sigmas.items(), len(cells.outputs)):
@@ -70,7 +68,7 @@ def with_input_readings(cells: "Measurements", sigmas: Mapping[str, Any]) -> "Me
     )
 
 
-def _sigma_by_row(cells: "Measurements", values: np.ndarray, declared: Any) -> np.ndarray:
+def _sigma_by_row(cells: Measurements, values: np.ndarray, declared: Any) -> np.ndarray:
     """Return each reading's sigma. A relative error leaves a zero exact, as of a shut valve."""
     if isinstance(declared, LinearNoise):
         return declared.relative * np.abs(values) + declared.absolute  # type: ignore[operator]
@@ -80,7 +78,7 @@ def _sigma_by_row(cells: "Measurements", values: np.ndarray, declared: Any) -> n
 
 
 def _distinct_readings(
-    cells: "Measurements", name: str, rows: np.ndarray, sigma: np.ndarray
+    cells: Measurements, name: str, rows: np.ndarray, sigma: np.ndarray
 ) -> np.ndarray:
     """Return the rows that count. A value that an experiment's rows all repeat is one reading."""
     values, runs = cells.table.frame[name].to_numpy(dtype=float), cells.experiment_of_row
@@ -96,7 +94,7 @@ def _distinct_readings(
     return np.union1d(rows[varies], same[np.unique(runs[same], return_index=True)[1]])
 
 
-def require_constant(cells: "Measurements", name: str) -> None:
+def require_constant(cells: Measurements, name: str) -> None:
     """Refuse readings that change within an experiment, of an input that is indexed by time."""
     column = cells.table.frame[name]
     changes = (

@@ -19,17 +19,18 @@ from pyomo.util.slices import slice_component_along_sets
 
 from pyomo_ident.errors import IdentError, ModelError, OptionError, listing
 from pyomo_ident.problem import labels
+from pyomo_ident.problem.cells import every_cell
 from pyomo_ident.problem.cloning import connected_copy
 from pyomo_ident.problem.components import Address, require_settable
 from pyomo_ident.problem.declarations import Mesh, Parameter, is_number
-from pyomo_ident.problem.measurements import Measurements, every_cell
-from pyomo_ident.problem.noise_plan import with_noise
+from pyomo_ident.problem.error_model import with_noise
+from pyomo_ident.problem.measurements import Measurements
 from pyomo_ident.problem.own_objective import on_own_objectives
 from pyomo_ident.problem.parameters import ParameterSpace, as_list, parameter_space
 from pyomo_ident.problem.priors import with_priors
 from pyomo_ident.problem.spare_variables import noting_spare, spare_variables
 from pyomo_ident.problem.specification import Specification
-from pyomo_ident.problem.tables import load_table
+from pyomo_ident.tables import load_table
 
 
 class _Cell(NamedTuple):
@@ -66,8 +67,8 @@ def parmest_specification(
         measurements = noting_spare(measurements, spare, bool(spare))
     space = with_priors(space, prior, measurements.observed)
     measurements = with_noise(measurements, None, loss, apart=True)
-    clock = time_of(copies[0])
-    time = None if clock is None else Address(ComponentUID(clock))
+    time_domain = time_of(copies[0])
+    time = None if time_domain is None else Address(ComponentUID(time_domain))
     parts = copies[0], space, measurements, outputs, (), time, Mesh(), solver_options
     return Specification(*parts, models=models, adjusted=spare)
 

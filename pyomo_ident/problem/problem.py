@@ -9,15 +9,15 @@ from pyomo.core.base.block import BlockData
 
 from ident_solvers.turns import in_turn
 from pyomo_ident.errors import DataError, ModelError, OptionError, require_choice
+from pyomo_ident.problem.cells import read_measurements
 from pyomo_ident.problem.cloning import connected_copy
 from pyomo_ident.problem.components import Address
 from pyomo_ident.problem.declarations import Input, Mesh, Output, is_number
+from pyomo_ident.problem.error_model import with_noise
 from pyomo_ident.problem.input_readings import known_noise, require_constant
 from pyomo_ident.problem.inputs import input_addresses
-from pyomo_ident.problem.measurements import read_measurements
 from pyomo_ident.problem.moving_bounds import split_bounds, with_inequalities
 from pyomo_ident.problem.noise import Loss
-from pyomo_ident.problem.noise_plan import with_noise
 from pyomo_ident.problem.parameters import as_parameters, parameter_space
 from pyomo_ident.problem.parmest import parmest_specification
 from pyomo_ident.problem.priors import with_priors
@@ -104,11 +104,11 @@ class Problem:
         sources = {c: Address.of(o.component, model, "an output") for c, o in declared.items()}
         inputs = {c: each if isinstance(each, Input) else Input(each) for c, each in inputs.items()}
         targets, doses = input_addresses(model, inputs, time)
-        clock = time_set(model, sources, targets | doses, time)
+        time_domain = time_set(model, sources, targets | doses, time)
         parameters, how = as_parameters(parameters), {c: each.how for c, each in inputs.items()}
         groups = list(dict.fromkeys(each.per for each in parameters if each.per is not None))
         noisy = {c: known_noise(c, i.sigma) for c, i in inputs.items() if i.sigma is not None}
-        timed = None if time is None or clock is None else (time, clock)
+        timed = None if time is None or time_domain is None else (time, time_domain)
         units = model_units(model, {**declared, **inputs}, sources | targets | doses, timed)
         measurements = read_measurements(
             data, declared, how, time, experiment, groups, noisy, units
@@ -132,7 +132,7 @@ class Problem:
             with_noise(measurements, noise_correlation, loss, space.apart or bool(adjusted)),
             tuple(sources.values()),
             tuple(targets.values()),
-            clock,
+            time_domain,
             mesh or Mesh(),
             checked_options(solver_options),
             doses=tuple(doses.values()),

@@ -14,11 +14,12 @@ from pyomo.dae import ContinuousSet
 
 from pyomo_ident.errors import DataError, ModelError, listing, suggestion
 from pyomo_ident.parallel.worker import pack
+from pyomo_ident.problem.cells import every_cell
 from pyomo_ident.problem.components import Address
 from pyomo_ident.problem.declarations import Mesh
-from pyomo_ident.problem.measurements import Measurements, every_cell
+from pyomo_ident.problem.measurements import Measurements
 from pyomo_ident.problem.parameters import ParameterSpace
-from pyomo_ident.problem.tables import DataFile, load_table
+from pyomo_ident.tables import DataFile, load_table
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from pyomo.dae import DerivativeVar
 
 from pyomo_ident.problem.components import Address
 from pyomo_ident.problem.declarations import Input, Output
-from pyomo_ident.problem.tables.conversion import ModelUnit
+from pyomo_ident.tables.conversion import ModelUnit
 
 
 def unit_of(member: Any) -> str:

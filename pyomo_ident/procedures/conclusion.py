@@ -1,4 +1,4 @@
-"""From a finished search to its result: the final fit, the tables and the warnings."""
+"""From a finished run to its result: the final fit, the tables and the warnings."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,47 +11,47 @@ from pyomo_ident.errors import SolveError, listing
 from pyomo_ident.estimation.estimator import Effort, Minimum
 from pyomo_ident.estimation.fit import Fit, fit_from
 from pyomo_ident.estimation.noise.reweighting import minimise_reweighted
+from pyomo_ident.predictions.hidden import hidden_shares
 from pyomo_ident.problem.problem import Problem, specification
 from pyomo_ident.procedures.budget import INTERRUPTED
 from pyomo_ident.procedures.estimability import imprecise, unsolved
 from pyomo_ident.procedures.identification import Identification
 from pyomo_ident.procedures.linearisation import Linearisation
 from pyomo_ident.procedures.reasons import reason_for
-from pyomo_ident.procedures.search import GAIN, LostTrial, Search
+from pyomo_ident.procedures.run import GAIN, LostTrial, ProcedureRun
 from pyomo_ident.procedures.size_rules import RULES
 from pyomo_ident.procedures.trial import Trial
 from pyomo_ident.structure.outlook import outlook, quick_verdicts
-from pyomo_ident.uncertainty.hidden import hidden_shares
 
 _SIGNIFICANCE = 0.01  # Stricter than the size rule's, so that chance seldom raises this warning.
 
 
-def confirmed(search: Search, candidates: list[Trial]) -> tuple[Trial, Minimum]:
+def confirmed(run: ProcedureRun, candidates: list[Trial]) -> tuple[Trial, Minimum]:
     """Return the first candidate that can still be estimated at full accuracy, and that fit."""
     with deadline.extended(deadline.GRACE):
         for trial in candidates:
             with suppress(LostTrial, deadline.OutOfTime):
-                if (minimum := _final_fit(search, trial)) is not None:
+                if (minimum := _final_fit(run, trial)) is not None:
                     return trial, minimum
-    nothing, origin = np.zeros(0, dtype=int), search.origin
-    point = search.estimator.point(search.objective, nothing, search.view(origin).state)
+    nothing, origin = np.zeros(0, dtype=int), run.origin
+    point = run.estimator.point(run.objective, nothing, run.view(origin).state)
     with suppress(SolveError, deadline.OutOfTime):
         return origin, minimise_reweighted(
-            search.estimator, point.objective, point.values, nothing, point.state
+            run.estimator, point.objective, point.values, nothing, point.state
         )
     return origin, Minimum(point, True, "none", 0)
 
 
-def _final_fit(search: Search, trial: Trial) -> Minimum | None:
+def _final_fit(run: ProcedureRun, trial: Trial) -> Minimum | None:
     """Fit a subset to full accuracy. One that time does not allow that for stands as it is."""
-    estimator, objective = search.estimator, search.objective
-    free, near = np.array(trial.subset, dtype=int), search.view(trial).state
+    estimator, objective = run.estimator, run.objective
+    free, near = np.array(trial.subset, dtype=int), run.view(trial).state
     # More accuracy would only carry a rough estimate on towards zero or infinity.
-    is_rough = trial.needed and imprecise(search.view(trial), trial.subset, search.settings.limits)
+    is_rough = trial.needed and imprecise(run.view(trial), trial.subset, run.settings.limits)
     effort = Effort("warm", gain=GAIN if is_rough else None)
     try:
         minimum = minimise_reweighted(estimator, objective, trial.values, free, near, effort)
-        fault = search.judge(minimum, trial.needed)
+        fault = run.judge(minimum, trial.needed)
     except SolveError as error:
         fault = unsolved(error)
     else:
@@ -69,32 +69,32 @@ def _final_fit(search: Search, trial: Trial) -> Minimum | None:
 
 def conclude(
     problem: Problem,
-    search: Search,
+    run: ProcedureRun,
     answer: tuple[Trial, Minimum],
     needed: dict[int, str],
     stopped: str | None,
 ) -> Identification:
     """Put the result together. `needed` says why ModRed could not remove a parameter."""
-    (trial, minimum), settings = answer, search.settings
-    fit, view = fit_from(problem, search.estimator, minimum), search.linearised(minimum.state)
+    (trial, minimum), settings = answer, run.settings
+    fit, view = fit_from(problem, run.estimator, minimum), run.linearised(minimum.state)
     reasons = {}
     for position, name in enumerate(view.names):
         if position in trial.zeroed:
             reasons[name] = "It can leave the model: the prediction is as good with it at zero."
         elif position not in trial.subset:
             stays = f" It cannot leave the model: {needed[position]}." if position in needed else ""
-            reasons[name] = reason_for(search, view, trial.subset, position) + stays
+            reasons[name] = reason_for(run, view, trial.subset, position) + stays
     verdicts = quick_verdicts(specification(problem)) if reasons else {}
     for name in reasons.keys() - set(view.named(settings.exclude)):
         reasons[name] += outlook(verdicts.get(name))
     if settings.procedure == "optimal":
         order = view.ranked("orthogonal", barred=set(range(len(view.names))) - set(trial.subset))
     else:
-        path = [each for each in search.trials.values() if each.kept]
+        path = [each for each in run.trials.values() if each.kept]
         path.sort(key=lambda each: each.stage == "reference")
         order = [j for each in path for j in each.added]
     order = [j for j in dict.fromkeys([*order, *trial.subset]) if j in trial.subset]
-    steps, hidden = _steps(search), hidden_shares(fit)
+    steps, hidden = _steps(run), hidden_shares(fit)
     return Identification(
         procedure=settings.procedure,
         subset=view.named(trial.subset),
@@ -106,46 +106,46 @@ def conclude(
         set_aside=view.named(trial.aside),
         needed=view.named(trial.needed),
         steps=steps,
-        sizes=_sizes(search, trial),
+        sizes=_sizes(run, trial),
         size_rule="fixed"
         if isinstance(settings.size, int)
         else str(settings.size_rule or "procedure"),
         estimations=int(steps["estimated"].sum()),
         complete=stopped is None,
         hidden=hidden,
-        _interrupted=stopped == INTERRUPTED or search.budget.interrupted,
+        _interrupted=stopped == INTERRUPTED or run.budget.interrupted,
         warnings=[
-            *_warnings(search, trial, stopped),
-            *_on_rough(search, trial, view),
+            *_warnings(run, trial, stopped),
+            *_on_rough(run, trial, view),
             *fit.warnings,
             *hidden.warnings,
         ],
-        _account=" ".join(_account(search, trial, fit)),
+        _account=" ".join(_account(run, trial, fit)),
     )
 
 
-def _names(search: Search, positions: tuple[int, ...]) -> tuple[str, ...]:
-    return tuple(search.space.names[j] for j in positions)
+def _names(run: ProcedureRun, positions: tuple[int, ...]) -> tuple[str, ...]:
+    return tuple(run.space.names[j] for j in positions)
 
 
-def _criterion(search: Search, trials: list[Trial]) -> list[float]:
-    rule = search.rule
+def _criterion(run: ProcedureRun, trials: list[Trial]) -> list[float]:
+    rule = run.rule
     return [
         rule(len(trial.subset), trial.total) if rule.is_statistical and not trial.fault else np.nan
         for trial in trials
     ]
 
 
-def _steps(search: Search) -> pd.DataFrame:
-    trials = list(search.trials.values())
+def _steps(run: ProcedureRun) -> pd.DataFrame:
+    trials = list(run.trials.values())
     table = {
         "stage": [trial.stage for trial in trials],
         "size": [len(trial.subset) for trial in trials],
-        "subset": [_names(search, trial.subset) for trial in trials],
-        "added": [_names(search, trial.added) for trial in trials],
-        "zeroed": [_names(search, trial.zeroed) for trial in trials],
+        "subset": [_names(run, trial.subset) for trial in trials],
+        "added": [_names(run, trial.added) for trial in trials],
+        "zeroed": [_names(run, trial.zeroed) for trial in trials],
         "objective": [trial.total if trial.estimated else np.nan for trial in trials],
-        "criterion": _criterion(search, trials),
+        "criterion": _criterion(run, trials),
         "estimated": [trial.estimated for trial in trials],
         "kept": [trial.kept for trial in trials],
         "reason": [_verdict(trial) for trial in trials],
@@ -160,31 +160,31 @@ def _verdict(trial: Trial) -> str:
     return trial.remark or (f"At zero {trial.fault.reason}." if trial.fault else "For comparison.")
 
 
-def _sizes(search: Search, answer: Trial) -> pd.DataFrame:
-    best = {len(trial.subset): trial for trial in reversed(search.candidates())}
+def _sizes(run: ProcedureRun, answer: Trial) -> pd.DataFrame:
+    best = {len(trial.subset): trial for trial in reversed(run.candidates())}
     trials = [best[size] for size in sorted(best)]
     table = {
         "objective": [trial.total if trial.estimated else np.nan for trial in trials],
-        "criterion": _criterion(search, trials),
-        "subset": [_names(search, trial.subset) for trial in trials],
+        "criterion": _criterion(run, trials),
+        "subset": [_names(run, trial.subset) for trial in trials],
         "chosen": [trial.subset == answer.subset for trial in trials],
     }
     return pd.DataFrame(table, index=pd.Index(sorted(best), name="size", dtype=int))
 
 
-def _account(search: Search, trial: Trial, fit: Fit) -> Iterator[str]:
-    settings, start = search.settings, search.origin.total
+def _account(run: ProcedureRun, trial: Trial, fit: Fit) -> Iterator[str]:
+    settings, start = run.settings, run.origin.total
     earlier = f" It is {start:.6g} at the starts." if np.isfinite(start) and trial.subset else ""
     comparable = np.isclose(fit.objective, trial.total, rtol=0.01)
     yield f"The objective is {fit.objective:.6g} over {len(fit.residuals)} measurements."
     if earlier and comparable:
         yield earlier.strip()
     if trial.needed:
-        yield f"The data reject the start of {listing(_names(search, trial.needed), 12)}."
+        yield f"The data reject the start of {listing(_names(run, trial.needed), 12)}."
     if trial.subset and settings.size in RULES:
         yield f"Of the sizes tried, this one has {RULES[str(settings.size)]}."
     if trial.proven and len(trial.subset) < len(fit.values):
-        aside = f", once {listing(_names(search, trial.aside))} had to be set aside"
+        aside = f", once {listing(_names(run, trial.aside))} had to be set aside"
         opening = "With that included, at" if trial.needed else "At"
         yield (
             f"{opening} the estimates the subset is proven the best of its size by the "
@@ -192,8 +192,8 @@ def _account(search: Search, trial: Trial, fit: Fit) -> Iterator[str]:
         )
 
 
-def _warnings(search: Search, trial: Trial, stopped: str | None) -> Iterator[str]:
-    settings, size = search.settings, len(trial.subset)
+def _warnings(run: ProcedureRun, trial: Trial, stopped: str | None) -> Iterator[str]:
+    settings, size = run.settings, len(trial.subset)
     if stopped:
         yield (
             f"The run ended early, because {stopped}. This is the best subset found so far. A run "
@@ -212,27 +212,27 @@ def _warnings(search: Search, trial: Trial, stopped: str | None) -> Iterator[str
             "The subset is not proven the best of its size at its own estimates. It is the best of "
             "those that were selected."
         )
-    yield from search.warnings
-    yield from _on_lost_fit(search, trial)
+    yield from run.warnings
+    yield from _on_lost_fit(run, trial)
 
 
-def _on_rough(search: Search, trial: Trial, view: Linearisation) -> Iterator[str]:
+def _on_rough(run: ProcedureRun, trial: Trial, view: Linearisation) -> Iterator[str]:
     """Name the needed parameters of which the data say little more than that the start is wrong."""
-    if trial.needed and (rough := imprecise(view, trial.subset, search.settings.limits)):
+    if trial.needed and (rough := imprecise(view, trial.subset, run.settings.limits)):
         yield (
             f"The fit needs {listing(view.named(rough), 12)}, which the data determine only "
             "roughly, so the linear intervals may mislead. profile() gives better ones."
         )
 
 
-def _on_lost_fit(search: Search, trial: Trial) -> Iterator[str]:
+def _on_lost_fit(run: ProcedureRun, trial: Trial) -> Iterator[str]:
     """Say if the fixed parameters' starts are at odds with the data."""
-    rule, size = search.rule, len(trial.subset)
-    if not rule.chance(size, trial.total) < _SIGNIFICANCE or size == len(search.reference.subset):
+    rule, size = run.rule, len(trial.subset)
+    if not rule.chance(size, trial.total) < _SIGNIFICANCE or size == len(run.reference.subset):
         return
-    space, values = search.space, search.reference.values
+    space, values = run.space, run.reference.values
     pressed = np.flatnonzero((values == space.lower) | (values == space.upper))
-    held = [space.names[j] for j in pressed if j in search.reference.subset]
+    held = [space.names[j] for j in pressed if j in run.reference.subset]
     yield (
         f"With more parameters free the objective falls by {trial.total - rule.least:.3g}, which "
         "is more than noise explains. So some fixed values are at odds with the data, and the "
@@ -240,4 +240,4 @@ def _on_lost_fit(search: Search, trial: Trial) -> Iterator[str]:
     ) + (
         f" Fitting everything takes {listing(held)} to a bound: widen the bounds, or allow a "
         "bound that is physical with allow_bounds."
-    ) * bool(held and not search.settings.limits.allow_bounds)
+    ) * bool(held and not run.settings.limits.allow_bounds)

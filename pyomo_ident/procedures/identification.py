@@ -7,8 +7,8 @@ import pandas as pd
 
 from pyomo_ident.errors import listing
 from pyomo_ident.estimation.fit import Fit
+from pyomo_ident.predictions.hidden import HiddenShares
 from pyomo_ident.result import Result, Section
-from pyomo_ident.uncertainty.hidden import HiddenShares
 
 _MOST_REASONS = 30  # in a summary
 

@@ -13,13 +13,14 @@ from ident_solvers import deadline, interrupts
 from pyomo_ident.errors import SolveError
 from pyomo_ident.identifiability.rankings import Ranking
 from pyomo_ident.identifiability.selection.request import checked_seconds
+from pyomo_ident.identifiability.sobol_indices import sobol
 from pyomo_ident.problem.problem import Problem, specification
 from pyomo_ident.procedures.budget import INTERRUPTED, OUT_OF_TIME, PATIENCE, Budget, Stopped
 from pyomo_ident.procedures.conclusion import conclude, confirmed
 from pyomo_ident.procedures.identification import Identification
 from pyomo_ident.procedures.modred import reduce
 from pyomo_ident.procedures.optimal import optimal
-from pyomo_ident.procedures.search import LostTrial, Search
+from pyomo_ident.procedures.run import LostTrial, ProcedureRun
 from pyomo_ident.procedures.selest import selest
 from pyomo_ident.procedures.settings import (
     Limits,
@@ -28,7 +29,6 @@ from pyomo_ident.procedures.settings import (
 )
 from pyomo_ident.procedures.stepwise import accelerated, intensive
 from pyomo_ident.progress import progress_bar
-from pyomo_ident.uncertainty.sobol_indices import sobol
 
 _SOBOL_SPREAD = 0.5
 _SELECTIONS = {
@@ -153,7 +153,7 @@ def identify(
                 with deadline.extended(deadline.GRACE):
                     settings = replace(settings, ranking=_by_total_index(problem, progress))
             with progress_bar("Estimating subsets", show=progress) as bar:
-                return _run(problem, Search(spec, settings, budget, bar, checkpoint))
+                return _identified(problem, ProcedureRun(spec, settings, budget, bar, checkpoint))
         except deadline.OutOfTime:
             raise SolveError(
                 "time_limit passed before there was any result. Allow more time."
@@ -168,17 +168,17 @@ def _by_total_index(problem: Problem, progress: bool | None) -> str | tuple[int,
     return checked_ranking(space, sobol(problem, seed=0, spread=spread, progress=progress).ranking)
 
 
-def _run(problem: Problem, search: Search) -> Identification:
-    procedure, answer, needed, stopped = search.settings.procedure, None, dict[int, str](), None
+def _identified(problem: Problem, run: ProcedureRun) -> Identification:
+    procedure, answer, needed, stopped = run.settings.procedure, None, dict[int, str](), None
     try:
-        with search.budget.catching_interrupts():
-            _select(search)
-            answer = confirmed(search, search.candidates())
+        with run.budget.catching_interrupts():
+            _select(run)
+            answer = confirmed(run, run.candidates())
             if procedure == "modred" and answer[0].subset:
                 with suppress(LostTrial):
-                    reduced, needed = reduce(search, answer[0])
+                    reduced, needed = reduce(run, answer[0])
                     if reduced.zeroed:
-                        answer = confirmed(search, [reduced, answer[0]])
+                        answer = confirmed(run, [reduced, answer[0]])
     except deadline.OutOfTime:
         stopped = OUT_OF_TIME
     except (Stopped, KeyboardInterrupt) as cause:
@@ -186,16 +186,16 @@ def _run(problem: Problem, search: Search) -> Identification:
         stopped = str(cause) or INTERRUPTED
     stopped = stopped or (None if deadline.remaining() else OUT_OF_TIME)
     with deadline.at_most(PATIENCE if stopped == INTERRUPTED else math.inf):
-        answer = answer or confirmed(search, search.candidates())
+        answer = answer or confirmed(run, run.candidates())
     with deadline.extended(deadline.GRACE / 3):
-        return conclude(problem, search, answer, needed, stopped)
+        return conclude(problem, run, answer, needed, stopped)
 
 
-def _select(search: Search) -> None:
+def _select(run: ProcedureRun) -> None:
     """Run the procedure. If a step that it built on is lost, replay it with that step failed."""
     while True:
         with suppress(LostTrial):
-            return _SELECTIONS[search.settings.procedure](search)
-        search.preferred.clear()
-        for trial in search.trials.values():
+            return _SELECTIONS[run.settings.procedure](run)
+        run.preferred.clear()
+        for trial in run.trials.values():
             trial.drop("")

@@ -16,7 +16,7 @@ import numpy as np
 
 from pyomo_ident.procedures.estimability import imprecise
 from pyomo_ident.procedures.proposal import Proposer, impartial_view, missing_from, rejected_starts
-from pyomo_ident.procedures.search import Search, joined
+from pyomo_ident.procedures.run import ProcedureRun, joined
 from pyomo_ident.procedures.settings import Subset
 from pyomo_ident.procedures.size_rules import SizeRule
 from pyomo_ident.procedures.trial import Trial
@@ -25,12 +25,12 @@ _ROUNDS = 12  # Selection and estimation can chase each other through many near-
 _CLEARLY = 2.0  # Variances by which a subset must fit better to displace a proven one of its size.
 
 
-def optimal(search: Search) -> None:
+def optimal(run: ProcedureRun) -> None:
     """Keep the best subset of each size that is tried, and prefer the best of those."""
-    rounds = _Rounds(search)
+    rounds = _Rounds(run)
     try:
-        if isinstance(search.settings.size, int):
-            rounds.at_given_size(search.settings.size)
+        if isinstance(run.settings.size, int):
+            rounds.at_given_size(run.settings.size)
         else:
             rounds.at_best_size()
     finally:
@@ -38,35 +38,35 @@ def optimal(search: Search) -> None:
 
 
 class _Rounds:
-    def __init__(self, search: Search) -> None:
-        self.search, self.settings = search, search.settings
+    def __init__(self, run: ProcedureRun) -> None:
+        self.run, self.settings = run, run.settings
         # A pull that spoils the fit comes from starts that are far off, and is no guide.
-        is_anchored = search.rule.fits(0, search.anchor.total)
-        self.guide = search.anchor if is_anchored else search.reference
-        self.rejected = rejected_starts(search, self.guide)
+        is_anchored = run.rule.fits(0, run.anchor.total)
+        self.guide = run.anchor if is_anchored else run.reference
+        self.rejected = rejected_starts(run, self.guide)
         self._impartial = None
         if is_anchored and self.settings.size is None:
-            self._impartial = impartial_view(search, tuple(self.rejected))
+            self._impartial = impartial_view(run, tuple(self.rejected))
         self.sound: dict[Trial, int] = {}
         """Each trial that can be estimated, and the size that was called for after it."""
 
     def at_given_size(self, size: int) -> None:
-        for base in self.search.origin, self.guide:
-            if not any(len(trial.subset) == min(size, self.search.rank) for trial in self.sound):
+        for base in self.run.origin, self.guide:
+            if not any(len(trial.subset) == min(size, self.run.rank) for trial in self.sound):
                 self._settle(base, size)
 
     def at_best_size(self) -> None:
-        search = self.search
+        run = self.run
         ways = [
             (self.guide, 0),
-            (search.reference, 0),
-            (search.origin, 0),
-            (self.guide, search.rank),
+            (run.reference, 0),
+            (run.origin, 0),
+            (self.guide, run.rank),
         ]
         for base, least in dict.fromkeys(ways):
             if not self._has_fit():
                 self._settle(base, least=least)
-        if not (self._has_fit() or self._fits(search.origin)):
+        if not (self._has_fit() or self._fits(run.origin)):
             self._take_a_rough_subset()
         for step in (-1, 1) if self.settings.size else (-1,):
             while self.sound and self._is_bettered(step):
@@ -75,10 +75,10 @@ class _Rounds:
     @property
     def _rule(self) -> SizeRule:
         """What judges a misfit. A fit need not do better than stated uncertainties allow."""
-        search = self.search
-        if self._impartial and not np.isnan(search.space.uncertainty).any():
-            return replace(search.rule, least=search.anchor.total)
-        return search.rule
+        run = self.run
+        if self._impartial and not np.isnan(run.space.uncertainty).any():
+            return replace(run.rule, least=run.anchor.total)
+        return run.rule
 
     def _fits(self, trial: Trial) -> bool:
         return self._rule.fits(len(trial.subset), trial.total)
@@ -90,20 +90,20 @@ class _Rounds:
         self, base: Trial, size: int | None = None, least: int = 0, rounds: int = _ROUNDS
     ) -> None:
         """Run steps 2 to 4: at one size, or else at what each step calls for, from `least` up."""
-        search, visited, spoilers = self.search, set[Subset](), set[int]()
-        proposer = Proposer(search, search.view(base), tuple(self.rejected))
+        run, visited, spoilers = self.run, set[Subset](), set[int]()
+        proposer = Proposer(run, run.view(base), tuple(self.rejected))
         for _ in range(rounds):
             count = min(size or max(self._size(proposer), least), len(proposer.order))
             subset, needed, aside = proposer.select(count)[0], proposer.needed, proposer.aside
             if not subset or subset in visited:
                 return
-            starts = [search.space.start, self.guide.values, proposer.view.forecast(subset).values]
-            trial = search.estimate(subset, base, others=starts, needed=needed)
+            starts = [run.space.start, self.guide.values, proposer.view.forecast(subset).values]
+            trial = run.estimate(subset, base, others=starts, needed=needed)
             if trial.fault is None:
                 visited.add(subset)
-                base, view = trial, search.view(trial)
-                missing = () if size else missing_from(search, self._rule, view, subset, spoilers)
-                proposer = Proposer(search, view, (*needed, *missing), aside - set(missing))
+                base, view = trial, run.view(trial)
+                missing = () if size else missing_from(run, self._rule, view, subset, spoilers)
+                proposer = Proposer(run, view, (*needed, *missing), aside - set(missing))
                 self._keep(trial, proposer)
             elif not (size or self._fits(trial)) and count < len(proposer.order):
                 least = count + 1  # What makes up for a wrong start goes astray, blamelessly.
@@ -145,18 +145,18 @@ class _Rounds:
 
     def _take_a_rough_subset(self) -> None:
         """Keep the smallest subset that fits although an interval is wide: the fit needs that."""
-        search, limits = self.search, self.settings.limits
+        run, limits = self.run, self.settings.limits
         rough = [
             trial
-            for trial in search.trials.values()
+            for trial in run.trials.values()
             if trial.fault and trial.fault.kind == "imprecise" and self._fits(trial)
         ]
         if rough and limits.relative_error is None:
             trial = min(rough, key=lambda each: (len(each.subset), each.total))
-            view = search.view(trial)
+            view = run.view(trial)
             needed = joined(self.rejected, imprecise(view, trial.subset, limits))
             trial.fault, trial.needed = None, joined(set(needed) & set(trial.subset))
-            self._keep(trial, Proposer(search, view, needed))
+            self._keep(trial, Proposer(run, view, needed))
 
     def _is_bettered(self, step: int) -> bool:
         """Try the size beside the leader's, since the forecast that chose it was only linear."""
@@ -171,7 +171,7 @@ class _Rounds:
 
     def _standing(self, trial: Trial) -> tuple[float, ...]:
         """Order the sound trials: the lowest is the answer."""
-        rule, size, wanted = self.search.rule, len(trial.subset), self.sound[trial]
+        rule, size, wanted = self.run.rule, len(trial.subset), self.sound[trial]
         if self.settings.size is not None:
             least = min(each.total for each in self._of_size(size))
             return rule(size, least), size, trial.total - _CLEARLY * rule.unit * trial.proven
@@ -181,7 +181,7 @@ class _Rounds:
         return size < wanted, not trial.proven, size > wanted, rule(size, trial.total), size
 
     def conclude(self) -> None:
-        preferred = self.search.preferred
+        preferred = self.run.preferred
         for trial in sorted(self.sound, key=self._standing):
             if any(len(each.subset) == len(trial.subset) for each in preferred):
                 trial.drop(f"{trial.remark} It is not the best of its size.")

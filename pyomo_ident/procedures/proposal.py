@@ -23,7 +23,7 @@ from pyomo_ident.identifiability.selection.exact import select
 from pyomo_ident.identifiability.sensitivity import Sensitivity
 from pyomo_ident.procedures.estimability import linear_fault
 from pyomo_ident.procedures.linearisation import Linearisation
-from pyomo_ident.procedures.search import Search, joined
+from pyomo_ident.procedures.run import ProcedureRun, joined
 from pyomo_ident.procedures.settings import Subset
 from pyomo_ident.procedures.size_rules import SizeRule
 from pyomo_ident.procedures.trial import Trial
@@ -43,7 +43,7 @@ _UNPROVEN = (
 class Proposer:
     """Proposes subsets that hold the `needed` parameters and none of those set `aside`."""
 
-    search: Search
+    run: ProcedureRun
     view: Linearisation
     needed: Subset = ()
     aside: frozenset[int] = frozenset()
@@ -51,20 +51,20 @@ class Proposer:
 
     @cached_property
     def barred(self) -> Subset:
-        return joined(self.search.settings.exclude, set(self.aside) - set(self.forced))
+        return joined(self.run.settings.exclude, set(self.aside) - set(self.forced))
 
     @cached_property
     def forced(self) -> list[int]:
         """The included parameters, and then the needed ones that are independent of them."""
-        include, needed = self.search.settings.include, self.needed
+        include, needed = self.run.settings.include, self.needed
         return [*include, *self.view.ranked([j for j in needed if j not in self.aside], include)]
 
     @cached_property
     def deviations(self) -> np.ndarray:
         """The standard deviation of each start. That of a zero is a share of its estimate."""
-        space, view = self.search.space, self.view
+        space, view = self.run.space, self.view
         sizes = magnitudes(space, view.values)
-        sizes = np.where(sizes > 0, sizes, np.abs(self.search.anchor.values))
+        sizes = np.where(sizes > 0, sizes, np.abs(self.run.anchor.values))
         deviations = start_deviations(space, view.values, sizes)
         # What is exact can still fill a subset of a given size, but only as the last choice.
         effects = columns.lengths(view.standardised / view.factors)
@@ -78,12 +78,12 @@ class Proposer:
     def order(self) -> list[int]:
         """A basis of the parameters: those forced, and then the orthogonal ranking of S."""
         ranked = self.view.ranked("orthogonal", self.forced, self.barred, sizes=self.deviations)
-        return [*self.forced, *ranked][: max(len(self.search.reference.subset), len(self.forced))]
+        return [*self.forced, *ranked][: max(len(self.run.reference.subset), len(self.forced))]
 
     @cached_property
     def size(self) -> int:
         """The size that the user's rule would choose, if the model were linear."""
-        settings, rule = self.search.settings, self.search.rule
+        settings, rule = self.run.settings, self.run.rule
         if isinstance(settings.size, int):
             return min(settings.size, len(self.order))
         chosen = self._estimable(self.informative() if settings.size is None else self.order)
@@ -105,7 +105,7 @@ class Proposer:
 
     def _estimable(self, candidates: list[int]) -> list[int]:
         """Drop whatever the sensitivities say would spoil the estimation."""
-        chosen, limits = list(candidates), self.search.settings.limits
+        chosen, limits = list(candidates), self.run.settings.limits
         while len(chosen) > len(self.forced) and (
             fault := linear_fault(self.view, chosen, limits, self.needed)
         ):
@@ -121,14 +121,14 @@ class Proposer:
 
     @cached_property
     def _sensitivity(self) -> Sensitivity:
-        if (scaling := self.search.settings.scaling) != "noise":
+        if (scaling := self.run.settings.scaling) != "noise":
             return self.view.scaled(scaling, self.deviations)
         matrix = self.view.matrix * self.view.stretch_to(self.deviations)
         return Sensitivity(pd.DataFrame(columns.triangular(matrix), columns=self.view.names))
 
     def held_in(self, size: int) -> list[int]:
         """Return what a subset of this size must hold: no needed parameter, unless all of them."""
-        return self.forced if len(self.forced) <= size else list(self.search.settings.include)
+        return self.forced if len(self.forced) <= size else list(self.run.settings.include)
 
     def select(self, size: int) -> tuple[Subset, bool]:
         """Return the best subset by the criterion, if there is any, and whether it is proven."""
@@ -137,69 +137,69 @@ class Proposer:
         return self._selections[size]
 
     def _selected(self, size: int) -> tuple[Subset, bool]:
-        search, named = self.search, self.view.named
-        hurried = _UNPROVEN in search.warnings
+        run, named = self.run, self.view.named
+        hurried = _UNPROVEN in run.warnings
         seconds = min(_SECONDS_WITHOUT_PROOF if hurried else _PROOF_SECONDS, deadline.remaining())
         with suppress(OptionError):
             found = select(
                 self._sensitivity,
                 size,
-                search.settings.criterion,
+                run.settings.criterion,
                 named(self.held_in(size)),
                 named(self.barred),
                 time_limit=seconds,
             )
             if not (found.proven or hurried):
-                search.warnings.append(_UNPROVEN)
-            return tuple(search.space.positions(found.subset).tolist()), found.proven
+                run.warnings.append(_UNPROVEN)
+            return tuple(run.space.positions(found.subset).tolist()), found.proven
         return (), False
 
 
-def impartial_view(search: Search, needed: Subset) -> Linearisation:
+def impartial_view(run: ProcedureRun, needed: Subset) -> Linearisation:
     """Return the linearisation at the anchor, but with all doubtful parameters at their starts.
 
     A parameter's effect depends on its value. Judged at its own estimate, a doubtful one would be
     chosen just when the noise has exaggerated it, and its interval would miss the truth.
     """
-    view = search.view(search.anchor)
-    values = view.forecast(Proposer(search, view, needed).informative(_BEYOND_DOUBT)).values
+    view = run.view(run.anchor)
+    values = view.forecast(Proposer(run, view, needed).informative(_BEYOND_DOUBT)).values
     with suppress(SolveError):
-        moved = search.linearised(search.estimator.linearise(search.objective, values, view.state))
+        moved = run.linearised(run.estimator.linearise(run.objective, values, view.state))
         if np.isfinite(moved.residuals).all() and moved.matrix.any():
             return moved
     return view
 
 
-def rejected_starts(search: Search, full: Trial) -> list[int]:
+def rejected_starts(run: ProcedureRun, full: Trial) -> list[int]:
     """Return the parameters that no others can make up for if they go back to their starts.
 
     This is Wald's test at a fit of everything. It cannot see a wrong start among tied parameters.
     """
-    view, everything = search.view(full), full.subset
-    least = max(view.forecast(everything).total, search.rule.least)
+    view, everything = run.view(full), full.subset
+    least = max(view.forecast(everything).total, run.rule.least)
     rises = {
         j: view.forecast([other for other in everything if other != j]).total - least
-        for j in search.ranked(full)
+        for j in run.ranked(full)
         if j in everything
     }
-    rejected = [j for j, rise in rises.items() if rise > REJECTION * search.rule.unit]
+    rejected = [j for j, rise in rises.items() if rise > REJECTION * run.rule.unit]
     return sorted(rejected, key=rises.__getitem__, reverse=True)
 
 
 def missing_from(
-    search: Search, rule: SizeRule, view: Linearisation, subset: Subset, aside: Collection[int]
+    run: ProcedureRun, rule: SizeRule, view: Linearisation, subset: Subset, aside: Collection[int]
 ) -> list[int]:
     """Return the fixed parameters whose starts the residuals at a subset's estimates reject.
 
     This is the score test. The parameter that promises most is taken, again and again, while its
     own gain rejects its start or the misfit that is left is more than noise explains.
     """
-    barred = {*search.settings.exclude, *aside}
+    barred = {*run.settings.exclude, *aside}
     chosen, total = list(subset), float(view.residuals @ view.residuals)
     # A forecast cannot beat the reference fit, unless a real fit has shown that one to be stuck.
-    is_stuck = search.reference.total > search.rule.least + rule.unit
+    is_stuck = run.reference.total > run.rule.least + rule.unit
     floor = 0.0 if is_stuck else rule.least
-    while len(chosen) < len(search.reference.subset) and (
+    while len(chosen) < len(run.reference.subset) and (
         candidates := view.ranked("orthogonal", chosen, barred)
     ):
         totals = [view.bounded_forecast([*chosen, j]) for j in candidates]

@@ -6,16 +6,16 @@ from pyomo_ident.collinearity import columns
 from pyomo_ident.errors import listing
 from pyomo_ident.procedures.estimability import Fault, linear_fault
 from pyomo_ident.procedures.linearisation import Linearisation
-from pyomo_ident.procedures.search import Search
+from pyomo_ident.procedures.run import ProcedureRun
 from pyomo_ident.procedures.settings import Subset
 
 _WORTHWHILE = 4.0  # variances by which a parameter lowers the objective if its start is wrong
 _MIMICS = 0.2  # the share of the largest coefficient at which a parameter is named as a mimic
 
 
-def reason_for(search: Search, view: Linearisation, subset: Subset, position: int) -> str:
+def reason_for(run: ProcedureRun, view: Linearisation, subset: Subset, position: int) -> str:
     """Explain one fixed parameter, from the steps and from the sensitivities at the answer."""
-    if position in search.settings.exclude:
+    if position in run.settings.exclude:
         return "It was excluded."
     if not view.matrix[:, position].any():
         return "It has no effect on any measurement."
@@ -23,30 +23,30 @@ def reason_for(search: Search, view: Linearisation, subset: Subset, position: in
     if columns.numerical_rank(view.matrix[:, [*subset, position]]) <= len(subset):
         partners = _mimics(view, subset, position, 1e-6)
         return f"It is tied to {partners}: the data cannot tell their effects apart."
-    fault = linear_fault(view, [*subset, position], search.settings.limits)
+    fault = linear_fault(view, [*subset, position], run.settings.limits)
     if fault and fault.kind == "imprecise" and fault.culprit == position:
-        return _too_faint(search, view, subset, position, fault)
-    if fault := _failure(search, subset, position) or fault:
+        return _too_faint(run, view, subset, position, fault)
+    if fault := _failure(run, subset, position) or fault:
         return f"If it is estimated too, {_about(view, position, fault)}."
-    return _not_needed(search, view, subset, position)
+    return _not_needed(run, view, subset, position)
 
 
 def _too_faint(
-    search: Search, view: Linearisation, subset: Subset, position: int, fault: Fault
+    run: ProcedureRun, view: Linearisation, subset: Subset, position: int, fault: Fault
 ) -> str:
     clause = _about(view, position, fault)
-    if not subset or linear_fault(view, [position], search.settings.limits):
+    if not subset or linear_fault(view, [position], run.settings.limits):
         return f"Its effect is too small beside the noise: if it is estimated too, {clause}."
     mimics = _mimics(view, subset, position, _MIMICS)
     return f"Its effect is too like that of {mimics}: if it is estimated too, {clause}."
 
 
-def _failure(search: Search, subset: Subset, position: int) -> Fault | None:
+def _failure(run: ProcedureRun, subset: Subset, position: int) -> Fault | None:
     """Return the fault of the step that is most like the answer with this parameter added."""
     wanted = {*subset, position}
     blamed = [
         trial
-        for trial in search.trials.values()
+        for trial in run.trials.values()
         if trial.fault
         and trial.estimated
         and not trial.zeroed
@@ -57,9 +57,9 @@ def _failure(search: Search, subset: Subset, position: int) -> Fault | None:
     return nearest.fault if nearest else None
 
 
-def _not_needed(search: Search, view: Linearisation, subset: Subset, position: int) -> str:
+def _not_needed(run: ProcedureRun, view: Linearisation, subset: Subset, position: int) -> str:
     gain = max(view.forecast(subset).total - view.forecast([*subset, position]).total, 0.0)
-    if gain < _WORTHWHILE * search.rule.unit:
+    if gain < _WORTHWHILE * run.rule.unit:
         return (
             "It could be estimated, but its start fits nearly as well: the objective would fall "
             f"by only about {gain:.2g}."

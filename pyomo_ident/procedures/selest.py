@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_ident.collinearity import columns
 from pyomo_ident.procedures.linearisation import Linearisation
-from pyomo_ident.procedures.search import Search
+from pyomo_ident.procedures.run import ProcedureRun
 from pyomo_ident.procedures.settings import Subset
 from pyomo_ident.procedures.stepwise import one_at_a_time
 
@@ -28,13 +28,13 @@ class Degradation(NamedTuple):
         )
 
 
-def selest(search: Search) -> None:
+def selest(run: ProcedureRun) -> None:
     """Run steps 4 to 9 of Pereira's section 2.6. A size rule, if given, replaces step 7."""
-    settings, before, total = search.settings, None, math.inf
-    for trial in one_at_a_time(search, retry=False):
-        now = degradation(search.view(trial), trial.subset, settings.stopping)
+    settings, before, total = run.settings, None, math.inf
+    for trial in one_at_a_time(run, retry=False):
+        now = degradation(run.view(trial), trial.subset, settings.stopping)
         # The indices ignore sigma, so alone they can stop before a parameter that the fit needs.
-        may_stop = settings.size is None and total - trial.total < _NEEDED * search.rule.unit
+        may_stop = settings.size is None and total - trial.total < _NEEDED * run.rule.unit
         if before and may_stop and stops(before, now, settings.max_correlation):
             trial.drop(f"{now}: the prediction degrades, so the selection stops.")
             return

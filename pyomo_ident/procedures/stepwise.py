@@ -4,49 +4,47 @@ import math
 from collections.abc import Iterator
 
 from pyomo_ident.procedures.estimability import linear_fault
-from pyomo_ident.procedures.search import Search, joined
+from pyomo_ident.procedures.run import ProcedureRun, joined
 from pyomo_ident.procedures.trial import Trial
 
 _WORTHWHILE = 2.0  # variances by which a parameter must lower the objective to pay its way
 _ESTIMABLE = "It can be estimated."
 
 
-def intensive(search: Search) -> None:
+def intensive(run: ProcedureRun) -> None:
     """Add the best parameter that can be estimated, until none can."""
-    for trial in one_at_a_time(search, retry=True):
+    for trial in one_at_a_time(run, retry=True):
         trial.keep(_ESTIMABLE)
 
 
-def one_at_a_time(search: Search, *, retry: bool) -> Iterator[Trial]:
+def one_at_a_time(run: ProcedureRun, *, retry: bool) -> Iterator[Trial]:
     """Yield ever larger subsets that can be estimated, ranking afresh at each one's estimates.
 
     A parameter that fails is set aside: until the next success if `retry`, and else for good.
     """
-    current, aside = _included(search), set[int]()
-    if current is not search.origin:
+    current, aside = _included(run), set[int]()
+    if current is not run.origin:
         yield current
-    while _room(search, current) > 0 and (ranked := search.next_after(current, aside)):
-        trial = search.estimate(
-            joined(current.subset, search.settings.include, ranked[:1]), current
-        )
+    while _room(run, current) > 0 and (ranked := run.next_after(current, aside)):
+        trial = run.estimate(joined(current.subset, run.settings.include, ranked[:1]), current)
         if trial.fault:
             aside.add(ranked[0])
             continue
-        trial.added = _additions(search, current, ranked[:1])
+        trial.added = _additions(run, current, ranked[:1])
         current, aside = trial, set() if retry else aside
         yield trial
 
 
-def accelerated(search: Search) -> None:
+def accelerated(run: ProcedureRun) -> None:
     """Add the better half of the ranking at once, and halve that until it can be estimated."""
-    current, aside = _included(search), set[int]()
-    if current is not search.origin:
+    current, aside = _included(run), set[int]()
+    if current is not run.origin:
         current.keep(_ESTIMABLE)
-    while _room(search, current) > 0 and (ranked := search.next_after(current, aside)):
-        hopeful = _hopeful(search, current, ranked)
-        count = min(math.ceil(len(hopeful) / 2), _room(search, current))
+    while _room(run, current) > 0 and (ranked := run.next_after(current, aside)):
+        hopeful = _hopeful(run, current, ranked)
+        count = min(math.ceil(len(hopeful) / 2), _room(run, current))
         # Sensitivities at a poor start mislead, so the last word is that of an estimation.
-        trial = _largest_share(search, current, hopeful[:count] or ranked[:1], aside)
+        trial = _largest_share(run, current, hopeful[:count] or ranked[:1], aside)
         if trial is not None:
             current = trial
             current.keep(_ESTIMABLE if trial.estimated else "Its sensitivities are sound.")
@@ -54,35 +52,35 @@ def accelerated(search: Search) -> None:
             return
 
 
-def _hopeful(search: Search, current: Trial, ranked: list[int]) -> list[int]:
+def _hopeful(run: ProcedureRun, current: Trial, ranked: list[int]) -> list[int]:
     """Return the ranked parameters that the sensitivities say could each be added.
 
     Only so many can be estimated together. So once there is a fit, those that promise to improve
     it go first.
     """
-    view, given = search.view(current), joined(current.subset, search.settings.include)
-    limits = search.settings.limits
+    view, given = run.view(current), joined(current.subset, run.settings.include)
+    limits = run.settings.limits
     hopeful = [j for j in ranked if not linear_fault(view, [*given, j], limits)]
     if not current.estimated:
         return hopeful
     forecasts = {j: view.forecast([*given, j]) for j in hopeful}
-    target = current.total - _WORTHWHILE * search.rule.unit
+    target = current.total - _WORTHWHILE * run.rule.unit
     inside = [j for j in hopeful if forecasts[j].is_inside or limits.allow_bounds]
     return [j for j in inside if forecasts[j].total < target] or inside
 
 
 def _largest_share(
-    search: Search, current: Trial, newcomers: list[int], aside: set[int]
+    run: ProcedureRun, current: Trial, newcomers: list[int], aside: set[int]
 ) -> Trial | None:
     """Halve the newcomers until they can be added. Return None once one has been set aside."""
-    settings = search.settings
+    settings = run.settings
     while True:
         subset, alone = joined(current.subset, settings.include, newcomers), len(newcomers) == 1
-        hopeless = not alone and linear_fault(search.view(current), subset, settings.limits)
-        attempt = search.estimate if settings.reestimate and not hopeless else search.screen
+        hopeless = not alone and linear_fault(run.view(current), subset, settings.limits)
+        attempt = run.estimate if settings.reestimate and not hopeless else run.screen
         trial = attempt(subset, current)
         if (fault := trial.fault) is None:
-            trial.added = _additions(search, current, newcomers)
+            trial.added = _additions(run, current, newcomers)
             return trial
         if alone or (fault.kind == "bound" and fault.culprit in newcomers):
             aside.add(fault.culprit if fault.culprit in newcomers else newcomers[0])
@@ -90,21 +88,21 @@ def _largest_share(
         newcomers = newcomers[: math.ceil(len(newcomers) / 2)]
 
 
-def _included(search: Search) -> Trial:
+def _included(run: ProcedureRun) -> Trial:
     """Return the trial of the included parameters alone if it succeeds, and else the origin."""
-    settings = search.settings
+    settings = run.settings
     if not settings.include:
-        return search.origin
-    attempt = search.estimate if settings.reestimate else search.screen
-    trial = attempt(settings.include, search.origin)
-    return search.origin if trial.fault else trial
+        return run.origin
+    attempt = run.estimate if settings.reestimate else run.screen
+    trial = attempt(settings.include, run.origin)
+    return run.origin if trial.fault else trial
 
 
-def _room(search: Search, current: Trial) -> int:
-    most = min(search.settings.most, len(search.reference.subset))
-    return int(most) - len(joined(current.subset, search.settings.include))
+def _room(run: ProcedureRun, current: Trial) -> int:
+    most = min(run.settings.most, len(run.reference.subset))
+    return int(most) - len(joined(current.subset, run.settings.include))
 
 
-def _additions(search: Search, current: Trial, newcomers: list[int]) -> tuple[int, ...]:
+def _additions(run: ProcedureRun, current: Trial, newcomers: list[int]) -> tuple[int, ...]:
     """Return what a step adds, in the order of the ranking."""
-    return (*(j for j in search.settings.include if j not in current.subset), *newcomers)
+    return (*(j for j in run.settings.include if j not in current.subset), *newcomers)

@@ -15,9 +15,10 @@ from pyomo_ident.experiment_design.result import Design
 from pyomo_ident.identifiability import Ranking, SelectionCurve, rank
 from pyomo_ident.identifiability.of_model import sensitivity
 from pyomo_ident.procedures.identification import Identification
+from pyomo_ident.profiles.likelihood import Profiles
+from pyomo_ident.profiles.regions import Region
 from pyomo_ident.reporting import design_figure, fit_figures, parameter_figures, tables
 from pyomo_ident.reporting.experiments import event_table, input_table, inputs_and_events
-from pyomo_ident.uncertainty import Profiles, Region
 
 T = TypeVar("T")
 

@@ -17,13 +17,16 @@ from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.experiment_design.result import Design
 from pyomo_ident.identifiability import rank
 from pyomo_ident.identifiability.of_model import sensitivity_at
+from pyomo_ident.predictions.candidates import Candidates
+from pyomo_ident.predictions.hidden import hidden_shares
 from pyomo_ident.procedures.identification import Identification
+from pyomo_ident.profiles.likelihood import Profiles
+from pyomo_ident.profiles.regions import Region
 from pyomo_ident.reconciliation.result import Reconciliation
 from pyomo_ident.reporting import meters, tables, verdict
 from pyomo_ident.reporting.encoding import encoded
 from pyomo_ident.reporting.experiments import event_table, input_table
 from pyomo_ident.result import Result
-from pyomo_ident.uncertainty import Candidates, Profiles, Region, hidden_shares
 
 FORMAT = 1
 _PACKAGES = ("pyomo", "casadi", "cyipopt", "cyipopt-wheels", "numpy", "scipy", "pandas")

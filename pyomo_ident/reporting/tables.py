@@ -8,13 +8,15 @@ import pandas as pd
 from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.identifiability.rankings import Ranking
 from pyomo_ident.identifiability.sensitivity import Sensitivity
+from pyomo_ident.predictions.bands import prediction_bands
 from pyomo_ident.problem.measurements import Measurements
 from pyomo_ident.problem.problem import specification
-from pyomo_ident.problem.tables.units import split_unit
 from pyomo_ident.problem.units import unit_of
 from pyomo_ident.procedures.identification import Identification
-from pyomo_ident.transcription.schedule import schedule_of
-from pyomo_ident.uncertainty import Profiles, Region, prediction_bands
+from pyomo_ident.profiles.likelihood import Profiles
+from pyomo_ident.profiles.regions import Region
+from pyomo_ident.tables.units import split_unit
+from pyomo_ident.transcription.breakpoints import breakpoints_of
 
 MOST_EXPERIMENTS = 6
 MOST_LINES = 8
@@ -143,10 +145,13 @@ def _rows_from(start: float, cells: Measurements, number: int) -> pd.DataFrame:
     early = own & np.isfinite(cells.times) & (cells.times < start)
     if not early.any():
         return frame[own]
-    schedule = schedule_of(cells, start, range(len(cells.inputs)))
-    stops = (schedule.experiments == number) & (schedule.times <= start)
+    breakpoints = breakpoints_of(cells, start, range(len(cells.inputs)))
+    stops = (breakpoints.experiments == number) & (breakpoints.times <= start)
     first = frame.iloc[[early.argmax()] * stops.sum()].copy()
-    first[list(cells.inputs)], first[cells.time] = schedule.inputs[stops], schedule.times[stops]
+    first[list(cells.inputs)], first[cells.time] = (
+        breakpoints.inputs[stops],
+        breakpoints.times[stops],
+    )
     return pd.concat([frame[own & ~early], first])
 
 

@@ -7,10 +7,11 @@ import numpy as np
 from pyomo_ident.errors import IdentError, listing
 from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.experiment_design.result import Design
+from pyomo_ident.predictions.candidates import Candidates, rank_candidates
+from pyomo_ident.predictions.hidden import HiddenShares
 from pyomo_ident.procedures.identification import Identification
+from pyomo_ident.profiles.likelihood import IDENTIFIABLE, PRACTICALLY, Profiles
 from pyomo_ident.result import Result
-from pyomo_ident.uncertainty import Candidates, HiddenShares, Profiles, rank_candidates
-from pyomo_ident.uncertainty.profiles import IDENTIFIABLE, PRACTICALLY
 
 _MOST_CANDIDATES = 2000
 _SIDES = np.array(["below", "above"])

@@ -7,8 +7,8 @@ import numpy as np
 
 from ident_solvers.taylor.expansion import Dae
 from ident_solvers.taylor.graph import relaxed, unguarded
-from pyomo_ident.transcription.sheet import Copies, Sheet, assemble
 from pyomo_ident.transcription.solving import solve_patiently
+from pyomo_ident.transcription.square_model import Copies, SquareModel, assemble
 from pyomo_ident.transcription.stencil.stencil import Stencil
 from pyomo_ident.transcription.symbolic import DynamicEquations, SteadyEquations
 
@@ -22,11 +22,15 @@ class Algebra:
     """
 
     def __init__(
-        self, sheet: Sheet, parameter_count: int, input_count: int, wanted: int | None = None
+        self,
+        square_model: SquareModel,
+        parameter_count: int,
+        input_count: int,
+        wanted: int | None = None,
     ) -> None:
-        own = SteadyEquations.of(sheet, parameter_count, input_count)
+        own = SteadyEquations.of(square_model, parameter_count, input_count)
         results = own.outputs if wanted is None else own.unknowns[:wanted, 0]
-        self._sheet, self._kept = sheet, own.kept
+        self._square_model, self._kept = square_model, own.kept
         self._guesses: dict[bytes, np.ndarray] = {}
         known = {each.element_hash() for each in own.parameters.nonzeros()}
         self.is_parameter = np.array([r.element_hash() in known for r in ca.vertsplit(results)])
@@ -38,7 +42,7 @@ class Algebra:
         """Return the implicit unknowns in double precision, from the usual solver."""
         key = values.tobytes() + inputs.tobytes()
         if len(self._kept) and key not in self._guesses:
-            copies = Copies(self._sheet, np.arange(len(values))[None], inputs[None])
+            copies = Copies(self._square_model, np.arange(len(values))[None], inputs[None])
             found, _ = solve_patiently(assemble([copies], len(values)), values)
             self._guesses[key] = np.nan_to_num(found[self._kept], nan=1.0, posinf=1.0, neginf=1.0)
         return self._guesses.get(key, np.empty(0))

@@ -16,7 +16,7 @@ from pyomo_ident.problem.specification import Specification
 from pyomo_ident.structure.null_space import NullSpace, RankTest, in_parameters
 from pyomo_ident.structure.runs import Run
 from pyomo_ident.transcription.reading import active_constraints
-from pyomo_ident.transcription.timeline import Timeline
+from pyomo_ident.transcription.time_domain import TimeDomain
 
 _MOST_CANDIDATES = 300
 _MOST_RUNS = 4
@@ -24,20 +24,22 @@ _MOST_RUNS = 4
 
 def unmeasured_variables(spec: Specification) -> dict[str, ComponentUID]:
     """Return the variables that the equations determine and no column measures, by name."""
-    model, timeline = spec.model, Timeline(spec.model, spec)
+    model, time_domain = spec.model, TimeDomain(spec.model, spec)
     taken = (*spec.outputs, *spec.inputs, *spec.parameters.addresses)
-    seen = {timeline.locate(address.members(model)[0])[0] for address in taken}
+    seen = {time_domain.locate(address.members(model)[0])[0] for address in taken}
     equations = [each for each in active_constraints(model) if each.equality]
     used = [v for each in equations for v in identify_variables(each.body, include_fixed=False)]
     found = {}
     for variable in used:
         if isinstance(owner := variable.parent_component(), DerivativeVar):
             variable = owner.get_state_var()[variable.index()]
-        family, time = timeline.locate(variable)
+        family, time = time_domain.locate(variable)
         if family in seen or variable.ctype is not Var or (time is None) != (spec.time is None):
             continue
         seen.add(family)
-        line = variable if time is None else slice_component_along_sets(variable, (timeline.time,))
+        line = (
+            variable if time is None else slice_component_along_sets(variable, (time_domain.time,))
+        )
         uid = ComponentUID(line)
         found[str(uid).removesuffix("[*]")] = uid
     return dict(list(found.items())[:_MOST_CANDIDATES])

@@ -12,12 +12,12 @@ from pyomo_ident.problem.components import Address
 from pyomo_ident.problem.parmest import time_of
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.structure.equations import Algebra, Dynamics
+from pyomo_ident.transcription.breakpoints import Breakpoints, breakpoints_of
 from pyomo_ident.transcription.domains import open_domains
 from pyomo_ident.transcription.general.discretisation import Translator
 from pyomo_ident.transcription.reading import require_known_components
-from pyomo_ident.transcription.schedule import Schedule, schedule_of
-from pyomo_ident.transcription.stencil.clock import NotAStencilError
 from pyomo_ident.transcription.stencil.stencil import Stencil
+from pyomo_ident.transcription.stencil.symbolic_time import NotAStencilError
 from pyomo_ident.transcription.structure import DegreesOfFreedomError
 from pyomo_ident.transcription.symbolic import stencil_until
 from pyomo_ident.transcription.transcribe import transcribe
@@ -84,8 +84,11 @@ def _steady_runs(spec: Specification, measured: np.ndarray) -> Iterator[Run]:
     if open_domains(spec.model):
         raise UnsupportedError("it has derivatives in space, and the problem has no time")
     wanted = [(number, None) for number in range(len(spec.outputs))]
-    sheet, inputs = Translator(spec, None, {}, {}).translate(wanted)
-    algebra, cells = Algebra(sheet, len(spec.parameters.addresses), len(inputs)), spec.measurements
+    square_model, inputs = Translator(spec, None, {}, {}).translate(wanted)
+    algebra, cells = (
+        Algebra(square_model, len(spec.parameters.addresses), len(inputs)),
+        spec.measurements,
+    )
     numbers = np.array([number for number, _ in inputs], dtype=int)
     for row, values in enumerate(cells.input_values[:, numbers]):
         if measured[row].any():
@@ -115,27 +118,33 @@ def _dynamic_runs(spec: Specification, measured: np.ndarray) -> Iterator[Run]:
     stencil, cells = _stencil(spec), spec.measurements
     initial, dynamics = _equations(spec, stencil)
     breaks = stencil.breaks.tolist()
-    schedule = schedule_of(cells, stencil.start, stencil.timed_inputs, breaks)
+    breakpoints = breakpoints_of(cells, stencil.start, stencil.timed_inputs, breaks)
     numbers = np.tile(np.arange(len(spec.inputs)), 2)
-    for experiment, stops in enumerate(schedule.stops_by_experiment()):
+    for experiment, stops in enumerate(breakpoints.stops_by_experiment()):
         if measured[experiment].any():
             own = spec.parameters.slots[experiment], measured[experiment]
-            stages = tuple(_stages(stencil, schedule, stops))
-            inputs = schedule.inputs[stops[0], numbers]
+            stages = tuple(_stages(stencil, breakpoints, stops))
+            inputs = breakpoints.inputs[stops[0], numbers]
             yield Run(initial, inputs, numbers, *own, dynamics, stages, cells.steady_start)
 
 
-def _stages(stencil: Stencil, schedule: Schedule, stops: np.ndarray) -> Iterator[Stage]:
+def _stages(stencil: Stencil, breakpoints: Breakpoints, stops: np.ndarray) -> Iterator[Stage]:
     """Yield a stage wherever something changes, and time is left to see its effect."""
-    stops, previous, dosed = stops[schedule.times[stops] >= stencil.start], None, schedule.is_dosed
-    ends_at_once = len(stops) > 1 and np.isfinite(schedule.times[stops[-1]])
+    stops, previous, dosed = (
+        stops[breakpoints.times[stops] >= stencil.start],
+        None,
+        breakpoints.is_dosed,
+    )
+    ends_at_once = len(stops) > 1 and np.isfinite(breakpoints.times[stops[-1]])
     for stop in stops[: len(stops) - ends_at_once]:
-        regime = stencil.regimes[2 * np.searchsorted(stencil.breaks, schedule.times[stop], "right")]
-        inputs = schedule.input_coefficients[stop].copy()
-        course = inputs.tobytes(), schedule.input_origins[stop].tobytes(), regime
+        regime = stencil.regimes[
+            2 * np.searchsorted(stencil.breaks, breakpoints.times[stop], "right")
+        ]
+        inputs = breakpoints.input_coefficients[stop].copy()
+        course = inputs.tobytes(), breakpoints.input_origins[stop].tobytes(), regime
         if course != previous or dosed[stop]:
-            inputs[:, 0] = schedule.inputs[stop]
-            yield Stage(inputs, regime, schedule.dose_keep[stop], schedule.dose_add[stop])
+            inputs[:, 0] = breakpoints.inputs[stop]
+            yield Stage(inputs, regime, breakpoints.dose_keep[stop], breakpoints.dose_add[stop])
         previous = course
 
 
@@ -148,13 +157,17 @@ def _separate_runs(spec: Specification) -> Iterator[Run]:
         model, slots = spec.models[label], spec.parameters.slots[experiment]
         if not len(own):
             continue
-        if (clock := time_of(model)) is None:
+        if (time_domain := time_of(model)) is None:
             translator = Translator(replace(spec, model=model, time=None), None, {}, {})
-            sheet = translator.translate_members([members[cell] for cell in own]).sheet
-            yield Run(Algebra(sheet, len(slots), 0), empty, numbers, slots, np.ones(len(own), bool))
+            square_model = translator.translate_members(
+                [members[cell] for cell in own]
+            ).square_model
+            yield Run(
+                Algebra(square_model, len(slots), 0), empty, numbers, slots, np.ones(len(own), bool)
+            )
             continue
         outputs = tuple(spec.outputs[column] for column in np.unique(cells.columns[own]))
-        alone = replace(spec, model=model, time=Address(ComponentUID(clock)), outputs=outputs)
+        alone = replace(spec, model=model, time=Address(ComponentUID(time_domain)), outputs=outputs)
         initial, dynamics = _equations(alone, stencil := _stencil(alone))
         stages = tuple(Stage(np.empty((0, 1)), each, empty, empty) for each in stencil.regimes[::2])
         yield Run(initial, empty, numbers, slots, np.ones(len(outputs), bool), dynamics, stages)

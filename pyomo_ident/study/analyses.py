@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pyomo_ident import identifiability, uncertainty
+from pyomo_ident import identifiability
 from pyomo_ident.assessment import comparison
 from pyomo_ident.assessment.derived import derive
 from pyomo_ident.assessment.goodness import adequacy
@@ -18,12 +18,20 @@ from pyomo_ident.estimation.fit import Fit, fit_of
 from pyomo_ident.experiment_design.design import design
 from pyomo_ident.experiment_design.sensors import Sensor, choose_sensors
 from pyomo_ident.identifiability.of_model import sensitivity
+from pyomo_ident.identifiability.sobol_indices import sobol
 from pyomo_ident.optimization.optimize import optimize
+from pyomo_ident.predictions.bands import prediction_bands
+from pyomo_ident.predictions.candidates import rank_candidates
+from pyomo_ident.predictions.hidden import hidden_shares
 from pyomo_ident.problem.declarations import Output
 from pyomo_ident.problem.problem import Problem, specification
 from pyomo_ident.procedures.comparison import compare_procedures
 from pyomo_ident.procedures.identify import identify
+from pyomo_ident.profiles.likelihood import profile
+from pyomo_ident.profiles.regions import region
 from pyomo_ident.reconciliation.reconcile import reconcile
+from pyomo_ident.resampling.bootstrapping import bootstrap
+from pyomo_ident.resampling.noise_levels import monte_carlo
 from pyomo_ident.structure.verdict import structural
 from pyomo_ident.study.declaring import problem_of
 from pyomo_ident.study.model_file import build_model, function_in
@@ -46,14 +54,14 @@ _OF_FIT: list[Callable[..., Any]] = [
     arrhenius,
     compare,
     reconcile,
-    uncertainty.profile,
-    uncertainty.region,
-    uncertainty.bootstrap,
-    uncertainty.monte_carlo,
-    uncertainty.prediction_bands,
-    uncertainty.hidden_shares,
-    uncertainty.rank_candidates,
-    uncertainty.sobol,
+    profile,
+    region,
+    bootstrap,
+    monte_carlo,
+    prediction_bands,
+    hidden_shares,
+    rank_candidates,
+    sobol,
     optimize,
     design,
     choose_sensors,

@@ -11,9 +11,9 @@ from pyomo_ident.problem.declarations import Input, Mesh, Output, Parameter
 from pyomo_ident.problem.noise import EstimatedNoise, LinearNoise, LogNoise, Loss, ReplicateNoise
 from pyomo_ident.problem.priors import Prior
 from pyomo_ident.problem.problem import Problem
-from pyomo_ident.problem.tables import DataFile
 from pyomo_ident.study.model_file import build_model
 from pyomo_ident.study.sections import Section, read_toml
+from pyomo_ident.tables import DataFile
 
 PROBLEM_KEYS = (
     *("model", "model_options", "initial", "data", "inputs", "outputs", "parameters"),

@@ -15,6 +15,7 @@ from pyomo_ident.experiment_design.result import Design
 from pyomo_ident.parallel import resolve_seed
 from pyomo_ident.problem.problem import Problem
 from pyomo_ident.procedures.identification import Identification
+from pyomo_ident.profiles.likelihood import Profiles
 from pyomo_ident.reporting.record import record_of
 from pyomo_ident.reporting.verdict import on_estimates, open_profiles
 from pyomo_ident.reporting.writing import write_record
@@ -22,7 +23,6 @@ from pyomo_ident.result import Result, Section
 from pyomo_ident.study import sections
 from pyomo_ident.study.analyses import ANALYSES, MAIN_JOBS, Request, main_job, requests
 from pyomo_ident.study.declaring import PROBLEM_KEYS, problem_of
-from pyomo_ident.uncertainty import Profiles
 
 _QUICK_PROFILES = 100_000  # The most of (parameters squared) x (variables) for unasked profiles.
 

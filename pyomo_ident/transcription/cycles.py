@@ -13,7 +13,7 @@ from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.general.grids import Halvings
 from pyomo_ident.transcription.general.route import GeneralRoute
 from pyomo_ident.transcription.route import Route
-from pyomo_ident.transcription.sheet import Assembly
+from pyomo_ident.transcription.square_model import Assembly
 from pyomo_ident.transcription.stencil.collocation import Collocation
 from pyomo_ident.transcription.stencil.experiments import Experiments
 from pyomo_ident.transcription.stencil.stencil import Stencil
@@ -23,7 +23,7 @@ def cyclic_route(spec: Specification, stencil: Stencil) -> Route:
     """Return the general route on a stencil that has a `cycle_guess`, and no switches."""
     experiments = Experiments(spec, stencil)
     names = [f"experiment {label}" for label in spec.measurements.experiments]
-    notes = [*stencil.notes, *experiments.schedule.notes]
+    notes = [*stencil.notes, *experiments.breakpoints.notes]
     return GeneralRoute(spec, _Layout(experiments), names, directions=("time",), notes=notes)
 
 
@@ -62,7 +62,7 @@ class _Layout:
             stages=np.append(np.zeros(first, int), elements.repeat(own.points * stencil.size)),
             used_inputs=stencil.used_inputs,
             places=np.empty((layout.size, 0)),
-            sheets=[unnamed] * len(own.slots),
+            square_models=[unnamed] * len(own.slots),
             experiments=own,
             element_counts=np.diff(mesh.edges),
         )

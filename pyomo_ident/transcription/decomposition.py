@@ -19,7 +19,7 @@ from pyomo_ident.transcription.system import System
 def restricted(function: SparseFunction, rows: np.ndarray, columns: np.ndarray) -> SparseFunction:
     """Return some rows as a function of (v, w), in which w takes the place of ``v[columns]``.
 
-    Each kernel must give one row, as those of tapes do.
+    Each kernel must give one row, as those of formulas do.
     """
     height, width = function.shape
     row_of, column_of = np.full(height, -1), np.arange(width)

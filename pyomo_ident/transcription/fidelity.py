@@ -21,7 +21,7 @@ from pyomo.dae import Integral
 from pyomo_ident.errors import ModelError
 from pyomo_ident.problem.cloning import private_copy
 from pyomo_ident.transcription.axis import Axis, Family, is_discretised
-from pyomo_ident.transcription.tape import Leaf, Symbol, record
+from pyomo_ident.transcription.formula import Leaf, Symbol, record
 
 _ROUND_OFF = 1e-10  # Two ways of evaluating one expression differ by less.
 _SPREADS = (0.01, 0.1, 0.3, 1.0, 1.0, 3.0)  # Of the random values' logarithms, about the model's.
@@ -209,8 +209,10 @@ def _agree_in_value(member: Any, rebuilt: Any, key: Callable[[Any], Hashable]) -
     usual = np.array([value(leaf, exception=False) or 1.0 for leaf in leaves.values()], float)
     draws = [usual * np.exp(spread * generator.normal(size=len(usual))) for spread in _SPREADS]
     points = [dict(zip(leaves, draw, strict=True)) for draw in draws]
-    for tapes in zip(held, built, strict=True):
-        one, other = (np.array([float(t.evaluated(p.__getitem__)) for p in points]) for t in tapes)
+    for formulas in zip(held, built, strict=True):
+        one, other = (
+            np.array([float(t.evaluated(p.__getitem__)) for p in points]) for t in formulas
+        )
         defined = np.isfinite(one) | np.isfinite(other)
         one, other = one[defined], other[defined]
         with np.errstate(all="ignore"):

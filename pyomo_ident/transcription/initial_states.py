@@ -14,31 +14,31 @@ from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.domains import open_domains
 from pyomo_ident.transcription.general.discretisation import Translator
 from pyomo_ident.transcription.reading import guess_of
-from pyomo_ident.transcription.sheet import Copies, assemble
 from pyomo_ident.transcription.solving import perturbed
+from pyomo_ident.transcription.square_model import Copies, assemble
 from pyomo_ident.transcription.structure import DegreesOfFreedomError
-from pyomo_ident.transcription.timeline import Timeline
+from pyomo_ident.transcription.time_domain import TimeDomain
 
 _MOST_UNKNOWNS = 500  # Of the start, for which a dense decomposition takes no time.
 _SINGULAR = 1e-13  # A conserved total leaves round-off, and stiffness alone leaves more.
 
 
-def _open_states(timeline: Timeline) -> Iterator[tuple[Any, Any]]:
+def _open_states(time_domain: TimeDomain) -> Iterator[tuple[Any, Any]]:
     """Yield each state that has no given value at the start, with its derivative there."""
-    start = timeline.time.first()
-    for base, derivative in timeline.derivatives():
+    start = time_domain.time.first()
+    for base, derivative in time_domain.derivatives():
         for index, state in base._data.items():
-            family, time = timeline.located(base, index)
-            is_declared = id(state) in timeline.quantities.roles or family in timeline.inputs
+            family, time = time_domain.located(base, index)
+            is_declared = id(state) in time_domain.quantities.roles or family in time_domain.inputs
             if time == start and not (state.fixed or is_declared) and index in derivative._data:
                 yield state, derivative[index]
 
 
-def _held_slopes(timeline: Timeline) -> dict[int, Any]:
+def _held_slopes(time_domain: TimeDomain) -> dict[int, Any]:
     """Return by id the derivatives that an equation of their own sets, each with that equation."""
     held: dict[int, Any] = {}
-    for equation in timeline.model.component_data_objects(Constraint, active=True):
-        if equation.equality and timeline.locate(equation)[1] is None:
+    for equation in time_domain.model.component_data_objects(Constraint, active=True):
+        if equation.equality and time_domain.locate(equation)[1] is None:
             members = list(identify_variables(equation.expr, include_fixed=False))
             held |= {id(each): equation for each in members if len(members) == 1}
     return held
@@ -46,30 +46,30 @@ def _held_slopes(timeline: Timeline) -> dict[int, Any]:
 
 def require_regular_start(spec: Specification) -> None:
     """Refuse a start that is written as x' = 0 if a conserved total leaves it undetermined."""
-    timeline = Timeline(spec.model, spec)
-    if not (found := list(_open_states(timeline))):
+    time_domain = TimeDomain(spec.model, spec)
+    if not (found := list(_open_states(time_domain))):
         return
     held, has_space = (
-        _held_slopes(timeline),
-        any(d is not timeline.time for d in open_domains(spec.model)),
+        _held_slopes(time_domain),
+        any(d is not time_domain.time for d in open_domains(spec.model)),
     )
     if has_space or not any(slope.fixed or id(slope) in held for _, slope in found):
         return
-    is_open = any(domain is timeline.time for domain in open_domains(spec.model))
+    is_open = any(domain is time_domain.time for domain in open_domains(spec.model))
     try:
         translator = Translator(
-            spec, np.array(list(timeline.time), float) if is_open else None, {}, {}
+            spec, np.array(list(time_domain.time), float) if is_open else None, {}, {}
         )
-        states = [state for state, _ in _open_states(translator.timeline)]
-        tapes = translator.tapes(states, -np.inf)
+        states = [state for state, _ in _open_states(translator.time_domain)]
+        formulas = translator.formulas(states, -np.inf)
     except ModelError:  # The route says what is wrong.
         return
-    if len(tapes.unknowns) > _MOST_UNKNOWNS:
+    if len(formulas.unknowns) > _MOST_UNKNOWNS:
         return
-    sheet, inputs = translator.translation(tapes)
+    square_model, inputs = translator.translation(formulas)
     cells, values = spec.measurements.table.frame, spec.parameters.start
     given = [[cells[spec.measurements.inputs[number]].abs().max() for number, _ in inputs]]
-    copies = Copies(sheet, spec.parameters.slots[:1], np.nan_to_num(np.array(given, float)))
+    copies = Copies(square_model, spec.parameters.slots[:1], np.nan_to_num(np.array(given, float)))
     assembly = assemble([copies], len(values))
     # At no special point, only a conservation law makes the equations dependent.
     point = perturbed(assembly.system.unknowns, assembly.first_guess(values))
@@ -91,13 +91,13 @@ def require_regular_start(spec: Specification) -> None:
 
 def with_initial_values(spec: Specification) -> Specification:
     """Return the problem with each open state started from its value, instead of from x' = 0."""
-    timeline = Timeline(private_copy(spec.model), spec)
-    held = _held_slopes(timeline)
-    for state, slope in list(_open_states(timeline)):
+    time_domain = TimeDomain(private_copy(spec.model), spec)
+    held = _held_slopes(time_domain)
+    for state, slope in list(_open_states(time_domain)):
         state.fix(guess_of(state))
         slope.unfix()
         if id(slope) in held:
             held[id(slope)].deactivate()
-    other = replace(spec, model=timeline.model)
+    other = replace(spec, model=time_domain.model)
     other.cache["stencils"] = spec.cache.setdefault("stencils", {})
     return other

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial
 
-from pyomo_ident.problem.measurements import LONG_LOG
+from pyomo_ident.problem.cells import LONG_LOG
 
 _DEGREE = 3
 _LEAST_MERGED = 12  # Fewer cells cannot tell a smooth signal from a chance fit.

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from pyomo_ident.errors import listing
+from pyomo_ident.transcription.formula import Formula
 from pyomo_ident.transcription.stencil.tracing import agree
-from pyomo_ident.transcription.tape import Tape
 
-Equations = Mapping[Any, Sequence[Tape]]
+Equations = Mapping[Any, Sequence[Formula]]
 
 
 def on_instants(breaks: Iterable[tuple[float, Equations, Equations, Equations]]) -> list[str]:
@@ -17,9 +17,9 @@ def on_instants(breaks: Iterable[tuple[float, Equations, Equations, Equations]])
     """
     times: dict[str, list[str]] = {}
     for time, before, at, after in breaks:
-        for name, tapes in at.items():
+        for name, formulas in at.items():
             sides = (each.get(name, ()) for each in (before, after))
-            if tapes and all(side and not _agree(tapes, side, time) for side in sides):
+            if formulas and all(side and not _agree(formulas, side, time) for side in sides):
                 times.setdefault(str(name), []).append(f"{time:g}")
     instants = dict.fromkeys(time for each in times.values() for time in each)
     return [
@@ -29,5 +29,5 @@ def on_instants(breaks: Iterable[tuple[float, Equations, Equations, Equations]])
     ] * bool(times)
 
 
-def _agree(first: Sequence[Tape], second: Sequence[Tape], time: float) -> bool:
+def _agree(first: Sequence[Formula], second: Sequence[Formula], time: float) -> bool:
     return len(first) == len(second) and all(map(agree, first, second, [time] * len(first)))

@@ -1,4 +1,4 @@
-"""Compiling a tape's operations to CasADi."""
+"""Compiling a formula's operations to CasADi."""
 
 import math
 import operator
@@ -68,7 +68,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {name: getattr(ca, name) for name in
 
 @lru_cache(maxsize=4096)
 def kernel_of(steps: tuple[Step, ...]) -> Kernel:
-    """Compile the operations of a tape."""
+    """Compile the operations of a formula."""
     leaves = {
         kind: ca.SX.sym(kind, sum(step[0] == kind for step in steps))
         for kind in ("variable", "datum")

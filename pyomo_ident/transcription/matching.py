@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from pyomo_ident.transcription.tape import Symbol
+from pyomo_ident.transcription.formula import Symbol
 
 
 class Matching:

@@ -21,13 +21,13 @@ from pyomo_ident.transcription.general.discretisation import Translator
 from pyomo_ident.transcription.general.grids import Extent
 from pyomo_ident.transcription.general.profiles import LinearRelation
 from pyomo_ident.transcription.route import GridErrors
-from pyomo_ident.transcription.stencil.clock import NotAStencilError
 from pyomo_ident.transcription.stencil.dae import build_stencil
 from pyomo_ident.transcription.stencil.route import StencilRoute
 from pyomo_ident.transcription.stencil.stencil import Stencil
+from pyomo_ident.transcription.stencil.symbolic_time import NotAStencilError
 from pyomo_ident.transcription.stencil.tracing import Tracer
 from pyomo_ident.transcription.system import State
-from pyomo_ident.transcription.timeline import Timeline
+from pyomo_ident.transcription.time_domain import TimeDomain
 
 _MOST_HALVINGS = 6
 _LARGEST_REFINED = 300  # Variables of the DAE, past which its check would take long to compile.
@@ -140,35 +140,35 @@ def _collocated(spec: Specification, space: Sequence[Extent], halvings: int) -> 
     grids = {each.name: each.grid(spec, halvings) for each in space}
     times = np.array(list(spec.time.find(spec.model)), dtype=float)
     translator = Translator(replace(spec, mesh=replace(spec.mesh, points=1)), times, grids, {})
-    timeline, outputs = translator.timeline, range(len(spec.outputs))
+    time_domain, outputs = translator.time_domain, range(len(spec.outputs))
     members = translator.members([(number, times[-1]) for number in outputs])
-    sources = [tape.source for tape in translator.tapes(members).equations]
+    sources = [formula.source for formula in translator.formulas(members).equations]
 
-    model, added = timeline.model, Block(concrete=True)
+    model, added = time_domain.model, Block(concrete=True)
     vars(model)["_replaced"] = translator._replaced
     added.initial = ConstraintList()
-    kept = _switch_off_the_rest(timeline, [s for s in sources if isinstance(s, ConstraintData)])
+    kept = _switch_off_the_rest(time_domain, [s for s in sources if isinstance(s, ConstraintData)])
     relations: dict[float | None, list[LinearRelation]] = {}
     for relation in (each for each in sources if isinstance(each, LinearRelation)):
-        relations.setdefault(timeline.locate(relation.members[0])[1], []).append(relation)
+        relations.setdefault(time_domain.locate(relation.members[0])[1], []).append(relation)
     model.add_component("_collocation", added)
     for relation in (*relations.get(None, ()), *relations.get(times[0], ())):
         added.initial.add(relation.equation(relation.members))
     for constraint in kept:
         added.initial.add(constraint.expr)
-    _add_for_all_times(added, timeline, relations.get(times[-1], []))
+    _add_for_all_times(added, time_domain, relations.get(times[-1], []))
     for name in grids:
         model.find_component(name).get_discretization_info()["scheme"] = "collocation"
     return model
 
 
-def _switch_off_the_rest(timeline: Timeline, needed: list[Any]) -> list[Any]:
+def _switch_off_the_rest(time_domain: TimeDomain, needed: list[Any]) -> list[Any]:
     """Deactivate the other equations, and return the initial ones that had to go with them."""
-    ids, first, last = set(map(id, needed)), timeline.time.first(), timeline.time.last()
-    lasting = {family for family, time in map(timeline.locate, needed) if time == last}
+    ids, first, last = set(map(id, needed)), time_domain.time.first(), time_domain.time.last()
+    lasting = {family for family, time in map(time_domain.locate, needed) if time == last}
     displaced = []
-    for constraint in timeline.model.component_data_objects(Constraint, active=True):
-        family, time = timeline.locate(constraint)
+    for constraint in time_domain.model.component_data_objects(Constraint, active=True):
+        family, time = time_domain.locate(constraint)
         is_needed = id(constraint) in ids if time in (None, first) else family in lasting
         if constraint.equality and not (is_needed and (time is None or family in lasting)):
             constraint.deactivate()
@@ -176,14 +176,16 @@ def _switch_off_the_rest(timeline: Timeline, needed: list[Any]) -> list[Any]:
     return displaced
 
 
-def _add_for_all_times(block: Block, timeline: Timeline, relations: list[LinearRelation]) -> None:
+def _add_for_all_times(
+    block: Block, time_domain: TimeDomain, relations: list[LinearRelation]
+) -> None:
     """Add the relations as a Constraint with a rule. Its closure holds nothing but the model's."""
-    start, rows = timeline.time.first(), []
+    start, rows = time_domain.time.first(), []
     for relation in relations:
         row = []
         for member in relation.members:
             component, index = member.parent_component(), member.index()
-            if (place := timeline.position(component)) is None:
+            if (place := time_domain.position(component)) is None:
                 raise NotAStencilError(f"{member.name} lies in a block that is indexed by time")
             row.append((component, index[:place], index[place + 1 :]))
         rows.append((relation._replace(members=[]), row))
@@ -194,4 +196,4 @@ def _add_for_all_times(block: Block, timeline: Timeline, relations: list[LinearR
             return Constraint.Skip
         return relation.equation([each[(*before, time, *after)] for each, before, after in row])
 
-    block.later = Constraint(range(len(rows)), timeline.time, rule=rule)
+    block.later = Constraint(range(len(rows)), time_domain.time, rule=rule)

@@ -14,7 +14,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.network import Port
 
 from pyomo_ident.errors import ModelError
-from pyomo_ident.transcription.tape import Leaf, Resolver, Symbol, Tape, record
+from pyomo_ident.transcription.formula import Formula, Leaf, Resolver, Symbol, record
 
 _KNOWN = {
     *(core.Var, core.Param, core.Expression, core.Constraint, core.Block, core.ExternalFunction),
@@ -29,8 +29,8 @@ _DISCRETE = {"Disjunct", "Disjunction", "LogicalConstraint", "SOSConstraint", "C
 class Relations(NamedTuple):
     """Expressions that must be zero, and limits, which must not be negative."""
 
-    equations: list[Tape]
-    limits: list[Tape]
+    equations: list[Formula]
+    limits: list[Formula]
 
 
 def require_known_components(model: Block) -> None:

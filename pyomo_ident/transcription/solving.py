@@ -12,7 +12,7 @@ from ident_solvers.mapped import Pattern
 from ident_solvers.newton import Factorisation, block_maxima, newton
 from pyomo_ident.errors import SolveError, listing
 from pyomo_ident.transcription.decomposition import block_triangular_levels, subsystem
-from pyomo_ident.transcription.sheet import Assembly, Sheet
+from pyomo_ident.transcription.square_model import Assembly, SquareModel
 from pyomo_ident.transcription.system import System, Unknowns
 
 _BOUND_SLACK = 1e-3  # Collocation undershoots a state that decays to its bound.
@@ -117,7 +117,7 @@ def solve_or_explain(
     members = np.flatnonzero(blocks == failed[0])
     alone, v = subsystem(assembly.system, members), np.concatenate([values, found])
     places = [names[block] for block in failed]
-    raise no_solution(places, assembly.sheets[failed[0]], alone, v, found[members])
+    raise no_solution(places, assembly.square_models[failed[0]], alone, v, found[members])
 
 
 def first_solution(
@@ -158,10 +158,14 @@ def violations(system: System, values: np.ndarray, point: np.ndarray) -> np.ndar
 
 
 def no_solution(
-    places: Sequence[str], sheet: Sheet, system: System, values: np.ndarray, point: np.ndarray
+    places: Sequence[str],
+    square_model: SquareModel,
+    system: System,
+    values: np.ndarray,
+    point: np.ndarray,
 ) -> SolveError:
     """Say which blocks are unsolved, and how the best attempt at the first of them fails."""
-    equations, variables = sheet.equation_names, sheet.names
+    equations, variables = square_model.equation_names, square_model.names
     if equations:  # In this order, only the equations that cannot hold are left unsatisfied.
         point = in_block_triangular_order(system, values, point)
     shares, unknowns = violations(system, values, point), system.unknowns

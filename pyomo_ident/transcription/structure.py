@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
 from pyomo_ident.errors import ModelError, listing
-from pyomo_ident.transcription.tape import Symbol, Tape
+from pyomo_ident.transcription.formula import Formula, Symbol
 
 _SATISFIED = 1e-9  # An equation between constants that is off by less is only rounded.
 
@@ -22,21 +22,21 @@ class DegreesOfFreedomError(ModelError):
 
 
 def determining(
-    equations: Sequence[Tape],
+    equations: Sequence[Formula],
     needed: Iterable[Symbol],
     name: Callable[[Symbol], str],
     counts: Callable[[Symbol], bool] = lambda symbol: True,
-) -> tuple[list[Tape], list[Symbol]]:
+) -> tuple[list[Formula], list[Symbol]]:
     """Return the equations and unknowns that `needed` depends on, paired one for one.
 
     The unknowns start with `needed`, in its order. Those that `counts` rejects are known.
     """
-    equations = [tape for tape in equations if not is_identity(tape)]
+    equations = [formula for formula in equations if not is_identity(formula)]
     numbers = {symbol: number for number, symbol in enumerate(dict.fromkeys(needed))}
     wanted = np.arange(len(numbers))
     members = [
-        [numbers.setdefault(symbol, len(numbers)) for symbol in filter(counts, tape.unknowns)]
-        for tape in equations
+        [numbers.setdefault(symbol, len(numbers)) for symbol in filter(counts, formula.unknowns)]
+        for formula in equations
     ]
     unknowns = list(numbers)
     columns = np.array([number for row in members for number in row], dtype=np.int32)
@@ -64,10 +64,14 @@ def determining(
     return [equations[row] for row in equation_of[kept]], [unknowns[column] for column in kept]
 
 
-def is_identity(tape: Tape) -> bool:
+def is_identity(formula: Formula) -> bool:
     """Whether an equation holds whatever the values."""
-    constant = not tape.variables and len(tape.steps) == 1 and not isinstance(tape.data[0], Symbol)
-    return constant and abs(float(tape.data[0])) < _SATISFIED  # type: ignore[arg-type]
+    constant = (
+        not formula.variables
+        and len(formula.steps) == 1
+        and not isinstance(formula.data[0], Symbol)
+    )
+    return constant and abs(float(formula.data[0])) < _SATISFIED  # type: ignore[arg-type]
 
 
 def _reached(graph: sparse.sparray, sources: np.ndarray) -> np.ndarray:
@@ -79,11 +83,11 @@ def _reached(graph: sparse.sparray, sources: np.ndarray) -> np.ndarray:
     return np.sort(breadth_first_order(rooted, size, return_predecessors=False)[1:])
 
 
-def _too_many(equations: list[Tape], unknowns: list[str], excess: int) -> DegreesOfFreedomError:
-    fixed = dict.fromkeys(variable.name for tape in equations for variable in tape.fixed)
+def _too_many(equations: list[Formula], unknowns: list[str], excess: int) -> DegreesOfFreedomError:
+    fixed = dict.fromkeys(variable.name for formula in equations for variable in formula.fixed)
     return DegreesOfFreedomError(
         f"The model has {excess} equation{'s' * (excess > 1)} too many. The equations "
-        f"{listing((tape.name for tape in equations), 12)} have "
+        f"{listing((each.name for each in equations), 12)} have "
         + (f"only {listing(unknowns, 12)}" if unknowns else "nothing")
         + " to determine. "
         + (
@@ -95,9 +99,9 @@ def _too_many(equations: list[Tape], unknowns: list[str], excess: int) -> Degree
     )
 
 
-def _too_few(unknowns: list[str], equations: list[Tape], shortage: int) -> DegreesOfFreedomError:
+def _too_few(unknowns: list[str], equations: list[Formula], shortage: int) -> DegreesOfFreedomError:
     where = (
-        f"The equations {listing((tape.name for tape in equations), 12)} cannot determine all of"
+        f"The equations {listing((each.name for each in equations), 12)} cannot determine all of"
         if equations
         else "No equation determines"
     )

@@ -8,19 +8,19 @@ import numpy as np
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.axis import is_discretised
 from pyomo_ident.transcription.reading import require_known_components
-from pyomo_ident.transcription.sheet import Sheet
+from pyomo_ident.transcription.square_model import SquareModel
 from pyomo_ident.transcription.stencil.dae import build_stencil
 from pyomo_ident.transcription.stencil.elimination import eliminate
 from pyomo_ident.transcription.stencil.stencil import Stencil
 from pyomo_ident.transcription.stencil.tracing import Tracer
+from pyomo_ident.transcription.time_domain import TimeDomain
 from pyomo_ident.transcription.time_profiles import require_no_spikes
-from pyomo_ident.transcription.timeline import Timeline
 
 _MOST_ELIMINATED = 500  # In a larger model, substitution would fill the Jacobian.
 
 
 class SteadyEquations(NamedTuple):
-    """A sheet as 0 = residuals(implicit, parameters, inputs).
+    """A square model as 0 = residuals(implicit, parameters, inputs).
 
     `kept` are the places of the implicit unknowns among `unknowns`, which has them all.
     """
@@ -35,15 +35,17 @@ class SteadyEquations(NamedTuple):
     limits: ca.SX
 
     @classmethod
-    def of(cls, sheet: Sheet, parameter_count: int, input_count: int) -> "SteadyEquations":
+    def of(
+        cls, square_model: SquareModel, parameter_count: int, input_count: int
+    ) -> "SteadyEquations":
         parameters, inputs = ca.SX.sym("p", parameter_count), ca.SX.sym("u", input_count)
-        symbols = unknowns = ca.SX.sym("w", sheet.size)
+        symbols = unknowns = ca.SX.sym("w", square_model.size)
         residuals, outputs, limits = (
-            sheet.templates[name].expression(ca.vertcat(parameters, symbols), inputs)
+            square_model.templates[name].expression(ca.vertcat(parameters, symbols), inputs)
             for name in ("equations", "outputs", "limits")
         )
-        kept = np.arange(sheet.size)
-        if 0 < sheet.size <= _MOST_ELIMINATED:
+        kept = np.arange(square_model.size)
+        if 0 < square_model.size <= _MOST_ELIMINATED:
             kept, residuals, unknowns = eliminate(residuals, symbols)
             outputs, limits = ca.substitute([outputs, limits], [symbols], [unknowns])
         implicit = ca.vertcat(ca.SX(0, 1), *(symbols[place] for place in kept))
@@ -103,6 +105,6 @@ def stencil_until(spec: Specification, end: float) -> Stencil:
         return known
     require_known_components(spec.model)
     if not is_discretised(spec.time.find(spec.model)):
-        require_no_spikes(Timeline(spec.model, spec))
+        require_no_spikes(TimeDomain(spec.model, spec))
     tracer = Tracer(spec)
     return build_stencil(spec, tracer, max(end, tracer.start))

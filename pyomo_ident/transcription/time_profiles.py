@@ -12,8 +12,8 @@ from pyomo.core.base.initializer import IndexedCallInitializer
 from pyomo_ident.errors import ModelError, listing
 from pyomo_ident.problem.declarations import is_number
 from pyomo_ident.transcription.extension import default_of
-from pyomo_ident.transcription.tape import Leaf
-from pyomo_ident.transcription.timeline import Family, Timeline
+from pyomo_ident.transcription.formula import Leaf
+from pyomo_ident.transcription.time_domain import Family, TimeDomain
 
 
 class Series(NamedTuple):
@@ -31,23 +31,25 @@ class Series(NamedTuple):
         return [time for time, before, after in changes if before != after]
 
 
-def held_series(timeline: Timeline) -> dict[Family, Series]:
+def held_series(time_domain: TimeDomain) -> dict[Family, Series]:
     """Return the mutable Params and wholly fixed Vars with no rule, and the Simulator's inputs."""
-    states = {id(base) for base, _ in timeline.derivatives()}
+    states = {id(base) for base, _ in time_domain.derivatives()}
     members: dict[Family, list[tuple[Any, Any]]] = {}
-    for component in timeline.model.component_objects((Var, Param)):
+    for component in time_domain.model.component_objects((Var, Param)):
         settable = component.ctype is Var or component.mutable
         if settable and not component.is_reference() and id(component) not in states:
-            for member in component.values() if _rule_of(timeline, component) is None else ():
-                family, time = timeline.locate(member)
+            for member in component.values() if _rule_of(time_domain, component) is None else ():
+                family, time = time_domain.locate(member)
                 if time is not None:
                     members.setdefault(family, []).append((time, member))
     series = {}
     for family, timed in members.items():
         times, ordered = zip(*sorted(timed, key=lambda pair: pair[0]), strict=True)
-        if family not in timeline.inputs and all(_has_value(timeline, each) for each in ordered):
-            series[family] = Series(list(times), [timeline.quantities(each) for each in ordered])
-    return series | _simulator_inputs(timeline)
+        if family not in time_domain.inputs and all(
+            _has_value(time_domain, each) for each in ordered
+        ):
+            series[family] = Series(list(times), [time_domain.quantities(each) for each in ordered])
+    return series | _simulator_inputs(time_domain)
 
 
 def notes_on(series: dict[Family, Series]) -> list[str]:
@@ -57,15 +59,15 @@ def notes_on(series: dict[Family, Series]) -> list[str]:
     return [note] if names else []
 
 
-def follow_rules(timeline: Timeline, symbolically: bool) -> list[Any]:
+def follow_rules(time_domain: TimeDomain, symbolically: bool) -> list[Any]:
     """Make the quantities that have a rule follow it at new points. This changes the model.
 
     A Var becomes an Expression, and so does a Param if its rule is to be traced `symbolically`.
     Returns the replaced components, which the existing constraints need to be kept alive.
     """
     replaced = []
-    for component in list(timeline.components(Var, Param)):
-        if (rule := _rule_of(timeline, component)) is None:
+    for component in list(time_domain.components(Var, Param)):
+        if (rule := _rule_of(time_domain, component)) is None:
             continue
         if component.ctype is Param and not symbolically:
             component._default_val = rule
@@ -77,13 +79,13 @@ def follow_rules(timeline: Timeline, symbolically: bool) -> list[Any]:
     return replaced
 
 
-def require_no_spikes(timeline: Timeline) -> None:
+def require_no_spikes(time_domain: TimeDomain) -> None:
     """Refuse an immutable Param whose values would last for an instant, between its defaults."""
-    for parameter in timeline.components(Param):
+    for parameter in time_domain.components(Param):
         if not parameter.mutable and is_number(default := parameter.default()):
             for index, number in parameter.items():
-                family, time = timeline.located(parameter, index)
-                if time != timeline.time.first() and value(number) != default:
+                family, time = time_domain.located(parameter, index)
+                if time != time_domain.time.first() and value(number) != default:
                     raise ModelError(
                         f"{family} is {value(number):g} at time {time:g} alone: at every point of "
                         "a "
@@ -92,9 +94,9 @@ def require_no_spikes(timeline: Timeline) -> None:
                     )
 
 
-def _rule_of(timeline: Timeline, component: Any) -> Any:
+def _rule_of(time_domain: TimeDomain, component: Any) -> Any:
     """Return the function of time that gives all of a Param's or a fixed Var's values, if any."""
-    if timeline.position(component) is None:
+    if time_domain.position(component) is None:
         return None
     rule = component._rule if component.ctype is Param else component._rule_init
     if component.ctype is Param and component.default() is not Param.NoValue:
@@ -102,10 +104,10 @@ def _rule_of(timeline: Timeline, component: Any) -> Any:
     if not isinstance(rule, IndexedCallInitializer) or getattr(component, "_derivative", None):
         return None
     for index, member in component.items():
-        declared = timeline.located(component, index)[0] in timeline.inputs
+        declared = time_domain.located(component, index)[0] in time_domain.inputs
         if (
             declared
-            or id(member) in timeline.quantities.roles
+            or id(member) in time_domain.quantities.roles
             or not getattr(member, "fixed", True)
         ):
             return None
@@ -114,18 +116,18 @@ def _rule_of(timeline: Timeline, component: Any) -> Any:
     return rule._fcn
 
 
-def _has_value(timeline: Timeline, member: Any) -> bool:
-    if id(member) in timeline.quantities.roles:
+def _has_value(time_domain: TimeDomain, member: Any) -> bool:
+    if id(member) in time_domain.quantities.roles:
         return True
     return member.is_fixed() and member(exception=False) is not None
 
 
-def _simulator_inputs(timeline: Timeline) -> dict[Family, Series]:
+def _simulator_inputs(time_domain: TimeDomain) -> dict[Family, Series]:
     """Read the Suffix `var_input`, in which Pyomo.DAE's Simulator is given steps."""
-    suffix, series = timeline.model.component("var_input"), {}
+    suffix, series = time_domain.model.component("var_input"), {}
     for component, steps in suffix.items() if isinstance(suffix, Suffix) else ():
-        if component.is_indexed() and component.index_set() is timeline.time and steps:
-            family = timeline.located(component, timeline.time.first())[0]
-            if family not in timeline.inputs:
+        if component.is_indexed() and component.index_set() is time_domain.time and steps:
+            family = time_domain.located(component, time_domain.time.first())[0]
+            if family not in time_domain.inputs:
                 series[family] = Series(sorted(steps), [float(steps[t]) for t in sorted(steps)])
     return series

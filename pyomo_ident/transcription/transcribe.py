@@ -22,13 +22,13 @@ from pyomo_ident.transcription.initial_states import require_regular_start, with
 from pyomo_ident.transcription.method_of_lines import LinesRoute
 from pyomo_ident.transcription.reading import require_known_components
 from pyomo_ident.transcription.route import Route
-from pyomo_ident.transcription.stencil.clock import NotAStencilError
 from pyomo_ident.transcription.stencil.dae import build_stencil
 from pyomo_ident.transcription.stencil.route import StencilRoute
+from pyomo_ident.transcription.stencil.symbolic_time import NotAStencilError
 from pyomo_ident.transcription.stencil.tracing import Tracer
 from pyomo_ident.transcription.structure import DegreesOfFreedomError
+from pyomo_ident.transcription.time_domain import TimeDomain
 from pyomo_ident.transcription.time_profiles import require_no_spikes
-from pyomo_ident.transcription.timeline import Timeline
 from pyomo_ident.transcription.user_grids import GridCheck, on_unjoined_slopes, user_grids
 
 _MOST_STENCILS = 4  # One is kept for each last time at which a problem's model is asked for.
@@ -118,7 +118,7 @@ def _dynamic(spec: Specification) -> Route:
         return StencilRoute(spec, translated[last])
     discretised = is_discretised(spec.time.find(spec.model))
     if not discretised:
-        require_no_spikes(Timeline(spec.model, spec))
+        require_no_spikes(TimeDomain(spec.model, spec))
     stencil, tracer, obstacle = None, None, None
     space = [] if discretised or spec.mesh.route == "general" else survey(spec)
     try:
@@ -132,7 +132,7 @@ def _dynamic(spec: Specification) -> Route:
         obstacle = error
     as_it_stands = spec.mesh.route == "auto" and discretised
     if stencil is not None and spec.mesh.route != "general" and not as_it_stands:
-        stencil.notes.extend(on_unjoined_slopes(tracer.timeline.model) if tracer else [])
+        stencil.notes.extend(on_unjoined_slopes(tracer.time_domain.model) if tracer else [])
         if stencil.cycle_guess is not None:
             return cyclic_route(spec, stencil)
         if len(translated) < _MOST_STENCILS:

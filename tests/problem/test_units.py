@@ -9,7 +9,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.environ import units
 
 import pyomo_ident as pi
-from pyomo_ident.problem.tables import load_table
+from pyomo_ident.tables import load_table
 
 pytest.importorskip("pint")
 MINUTES = np.array([30.0, 60, 120])

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import pyomo_ident as pi
-from pyomo_ident.procedures.search import Search
+from pyomo_ident.procedures.run import ProcedureRun
 from support import alberton
 from support.linear import graded, linear_problem
 from support.models import regression
@@ -29,14 +29,14 @@ def estimations(monkeypatch):
     class Record(list):
         third = staticmethod(lambda: None)
 
-    def estimated(self, subset, *others, original=Search._estimated):
+    def estimated(self, subset, *others, original=ProcedureRun._estimated):
         record.append(subset)
         if len(record) == 3:
             record.third()
         return original(self, subset, *others)
 
     record = Record()
-    monkeypatch.setattr(Search, "_estimated", estimated)
+    monkeypatch.setattr(ProcedureRun, "_estimated", estimated)
     return record
 
 

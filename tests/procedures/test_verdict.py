@@ -121,7 +121,7 @@ def test_total_intervals_hold_the_truth_when_the_starts_are_off():
 @pytest.mark.parametrize("method", ["solve", "minimise"])
 def test_a_solve_that_fails_anywhere_is_no_crash(procedure, method, monkeypatch):
     problem, calls = linear_problem(*graded(2, count=9), 1e-3), []
-    monkeypatch.setattr("pyomo_ident.procedures.search._STATES_HELD", 1)
+    monkeypatch.setattr("pyomo_ident.procedures.run._STATES_HELD", 1)
 
     original = getattr(Estimator, method)
 

@@ -33,10 +33,11 @@ def on_inputs(point: Point) -> Iterator[str]:
         )
     weighting = point.objective.weighting
     for output in weighting.scaled_outputs if weighting else ():
-        if weighting and np.sum(1 - state.absorbed[weighting.plan.cells(output)]) < 1:
+        if weighting and np.sum(1 - state.absorbed[weighting.error_model.cells(output)]) < 1:
             yield (
                 f"The true inputs make up for all the scatter of "
-                f"{weighting.plan.measurements.outputs[output]!r}, so its own noise is not known. "
+                f"{weighting.error_model.measurements.outputs[output]!r}, "
+                "so its own noise is not known. "
                 "Give its sigma, and check that those of the inputs are not too large."
             )
     if point.objective.unweighted.any() and own.measured.any():

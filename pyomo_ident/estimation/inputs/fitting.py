@@ -8,7 +8,7 @@ solved again from its readings.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -19,10 +19,8 @@ from pyomo_ident.estimation.inputs.route import ReconcilingRoute
 from pyomo_ident.estimation.local.descents import Descents
 from pyomo_ident.estimation.local.minimum import Effort, Minimum
 from pyomo_ident.estimation.local.strategy import Strategy
+from pyomo_ident.estimation.model_solver import ModelSolver
 from pyomo_ident.estimation.objective import Objective
-
-if TYPE_CHECKING:
-    from pyomo_ident.estimation.estimator import Estimator
 
 _FIRST_DESCENT = Effort("warm", gain=1e-2, check=False, recover=False)
 _LOWER = 1e-6  # By this share, a minimum is another one, and not the same one found better.
@@ -32,12 +30,12 @@ _MOST_RESTARTS = 3
 
 
 class InputStrategy:
-    """One estimation, by an estimator whose route eliminates the inputs under `objective`."""
+    """One estimation, by a solver whose route eliminates the inputs under `objective`."""
 
     def __init__(
-        self, estimator: "Estimator", objective: Objective, free: np.ndarray, effort: Effort
+        self, model_solver: ModelSolver, objective: Objective, free: np.ndarray, effort: Effort
     ) -> None:
-        self._estimator, self._route = estimator, cast(ReconcilingRoute, estimator.route)
+        self._model_solver, self._route = model_solver, cast(ReconcilingRoute, model_solver.route)
         self._objective, self._free, self._effort = objective, free, effort
 
     def minimise(self, start: np.ndarray, near: Any) -> Minimum:
@@ -68,12 +66,12 @@ class InputStrategy:
         return replace(_best(found), iterations=sum(each.iterations for each in found))
 
     def _from(self, start: np.ndarray, near: Any) -> Minimum:
-        estimator, objective, effort = self._estimator, self._objective, self._effort
+        model_solver, objective, effort = self._model_solver, self._objective, self._effort
         if not len(self._free):  # Only the model's limits are left to see to.
             with deadline.extended(deadline.GRACE if near is None else 0.0):
-                near = estimator.solve(objective, start, near)
+                near = model_solver.solve(objective, start, near)
             effort = replace(effort, method="warm", check=False)
-        minimum = Strategy(estimator, effort).minimise(objective, start, self._free, near)
+        minimum = Strategy(model_solver, effort).minimise(objective, start, self._free, near)
         minimum = minimum if len(self._free) else replace(minimum, solver="Gauss-Newton")
         state: Any = minimum.state
         if state.at_minimum.all() or not minimum.converged:
@@ -86,7 +84,7 @@ class InputStrategy:
     def _from_exact_inputs(self, start: np.ndarray) -> list[Minimum]:
         if not (len(self._free) and self._route.elimination.unknowns.measured.any()):
             return []
-        strategy = Strategy(self._estimator.on(self._route.at_readings()), _FIRST_DESCENT)
+        strategy = Strategy(self._model_solver.on(self._route.at_readings()), _FIRST_DESCENT)
         first = strategy.minimise(self._objective, start, self._free, None)
         with deadline.extended(deadline.GRACE):
             near = self._route.adopted(first.state)
@@ -97,8 +95,8 @@ class InputStrategy:
 
     def _from_the_data(self, start: np.ndarray) -> list[Minimum]:
         """Let IPOPT move parameters, inputs and unknowns at once, from the readings of all."""
-        guess = self._estimator.point(self._objective, self._free, self._route.guess(start))
-        reached = Descents(self._estimator, self._effort).ipopt(guess)[1]
+        guess = self._model_solver.point(self._objective, self._free, self._route.guess(start))
+        reached = Descents(self._model_solver, self._effort).ipopt(guess)[1]
         return [self._from(reached.values, reached.state)] if reached.state.solved else []
 
     def _is_plausible(self, minimum: Minimum) -> bool:

@@ -5,7 +5,6 @@ those values eliminated O(n^2). The descent that follows starts at the minimum, 
 """
 
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,11 +14,9 @@ from ident_solvers.least_squares import levenberg_marquardt
 from pyomo_ident.errors import SolveError
 from pyomo_ident.estimation.inputs.lifting import LocalUnknowns
 from pyomo_ident.estimation.inputs.state import Elimination
+from pyomo_ident.estimation.model_solver import ModelSolver
 from pyomo_ident.estimation.objective import Objective
 from pyomo_ident.transcription.system import State
-
-if TYPE_CHECKING:
-    from pyomo_ident.estimation.estimator import Estimator
 
 _FEWEST = 150  # With fewer values, dense steps cost less than the further solves of the model.
 # So near the minimum that the dense descent has hardly a step left to take.
@@ -27,9 +24,11 @@ _GAIN, _MOST_STEPS = 1e-12, 30
 _LEAST_FACTOR = 1e-6  # A parameter that has a logarithm must not reach zero.
 
 
-def own_values(estimator: "Estimator", start: np.ndarray, free: np.ndarray) -> LocalUnknowns | None:
+def own_values(
+    model_solver: ModelSolver, start: np.ndarray, free: np.ndarray
+) -> LocalUnknowns | None:
     """Return the free values of single experiments, if there are enough of them to eliminate."""
-    space, cells = estimator.space, estimator.measurements
+    space, cells = model_solver.space, model_solver.measurements
     if len(free) < _FEWEST:
         return None
     eligible = np.isin(range(len(start)), free) & ~space.prior_rows.any(axis=0)
@@ -54,16 +53,16 @@ def own_values(estimator: "Estimator", start: np.ndarray, free: np.ndarray) -> L
 
 
 def descended(
-    estimator: "Estimator", objective: Objective, start: np.ndarray, free: np.ndarray
+    model_solver: ModelSolver, objective: Objective, start: np.ndarray, free: np.ndarray
 ) -> State | None:
     """Return the model near a minimum, or None if elimination would not pay or does not work."""
-    if (own := own_values(estimator, start, free)) is None:
+    if (own := own_values(model_solver, start, free)) is None:
         return None
     with suppress(SolveError, OutOfTime):
-        state = Elimination(estimator.route, own, objective).applied(
-            estimator.solve(objective, start)
+        state = Elimination(model_solver.route, own, objective).applied(
+            model_solver.solve(objective, start)
         )
-        point = estimator.point(objective, np.setdiff1d(free, own.positions), state)  # type: ignore[arg-type]
+        point = model_solver.point(objective, np.setdiff1d(free, own.positions), state)  # type: ignore[arg-type]
         if np.isfinite(point.total) and point.is_smooth():
             descent = levenberg_marquardt(point, _GAIN, _MOST_STEPS)
             if descent.iterations < _MOST_STEPS:

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,10 +12,8 @@ from pyomo_ident.errors import OptionError, SolveError
 from pyomo_ident.estimation.local.minimum import Effort, Minimum
 from pyomo_ident.estimation.local.nlp import EstimationNlp
 from pyomo_ident.estimation.local.point import Point
+from pyomo_ident.estimation.model_solver import ModelSolver
 from pyomo_ident.transcription.system import State
-
-if TYPE_CHECKING:
-    from pyomo_ident.estimation.estimator import Estimator
 
 # Gains are in units of the mean squared residual: at a gain of g, the minimum is sqrt(g) standard
 # errors away.
@@ -34,9 +31,9 @@ LM = "Levenberg-Marquardt"
 class Descents:
     """The methods, sharing one budget of time and of Levenberg-Marquardt steps."""
 
-    def __init__(self, estimator: "Estimator", effort: Effort) -> None:
-        self._estimator, self._effort = estimator, effort
-        self._meshed = estimator.route.meshed
+    def __init__(self, model_solver: ModelSolver, effort: Effort) -> None:
+        self._model_solver, self._effort = model_solver, effort
+        self._meshed = model_solver.route.meshed
         self._enough = effort.gain or (_GAIN_ON_MESH if self._meshed else _GAIN_WITHOUT_MESH)
         self._steps_left = effort.iterations
         self.iterations = 0
@@ -51,7 +48,7 @@ class Descents:
 
     def checked(self, point: Point) -> Point:
         """Return the point on a mesh that suits it, or raise `SolveError`."""
-        state = self._estimator.solve(point.objective, point.values, point.state)
+        state = self._model_solver.solve(point.objective, point.values, point.state)
         point = replace(point, state=state)
         if not (np.isfinite(point.total) and point.is_smooth()):
             raise SolveError("The model or its derivatives are not finite at these values.")
@@ -59,9 +56,9 @@ class Descents:
 
     def _remeshed(self, point: Point) -> Point:
         """Return the point on a new mesh at full accuracy, where one costs no more than a step."""
-        if self._estimator.is_swept:
+        if self._model_solver.is_swept:
             with suppress(SolveError):
-                state = self._estimator.linearise(point.objective, point.values, point.state)
+                state = self._model_solver.linearise(point.objective, point.values, point.state)
                 fresh = replace(point, state=state)
                 if not np.isclose(fresh.total, point.total, _AGREEMENT, _AGREEMENT):
                     return self.checked(fresh)
@@ -85,7 +82,7 @@ class Descents:
 
     def _rounds(self, point: Point, enough: float, steps: int, radius: float) -> Descent[Point]:
         """Descend, and renew the mesh every few steps."""
-        stride = _STEPS_ON_ONE_MESH if self._estimator.is_swept else steps
+        stride = _STEPS_ON_ONE_MESH if self._model_solver.is_swept else steps
         while True:
             descent = self._descent(point, enough, min(stride, steps), radius)
             steps -= stride
@@ -99,7 +96,7 @@ class Descents:
     def approach(self, point: Point, radius: float) -> Point:
         """Descend on a loose mesh until a minimum is within reach, and then make a proper one."""
         enough = max(_WITHIN_REACH * len(point.residuals), self._enough)
-        if not self._estimator.is_swept:
+        if not self._model_solver.is_swept:
             return self._descent(point, enough, _STEPS_ON_ONE_MESH, radius).point
         rough = replace(point, move=_moved_roughly)
         reached = self._descent(rough, enough, _STEPS_ON_ONE_MESH, radius).point
@@ -110,12 +107,12 @@ class Descents:
 
         Where that stalls, as at a fold, each step solves the model patiently instead.
         """
-        estimator, objective = self._estimator, point.objective
+        model_solver, objective = self._model_solver, point.objective
         descent = self._rounds(point, self._enough, steps, radius)
         if descent.stalled and not self._minimum(descent).converged and point.state.size:
 
             def patiently(near: State, values: np.ndarray) -> State:
-                return estimator.linearise(objective, values, near)
+                return model_solver.linearise(objective, values, near)
 
             careful = replace(descent.point, move=patiently)
             descent = self._descent(careful, max(self._enough, _GAIN_WHEN_SLOW), steps, radius)
@@ -148,7 +145,7 @@ class Descents:
         self, point: Point, limits: np.ndarray | None = None, iterations: int | None = None
     ) -> tuple[NlpSolution, Point]:
         """Run IPOPT on the present mesh. The point's state says if it solves the equations."""
-        options = ({"max_iter": iterations} if iterations else {}) | self._estimator.options
+        options = ({"max_iter": iterations} if iterations else {}) | self._model_solver.options
         try:
             with np.errstate(all="ignore"):
                 solution, values, unknowns = EstimationNlp(point, limits).solve(options)

@@ -7,7 +7,6 @@ the descent is stuck, as on unstable dynamics. The mesh is checked at the end.
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,11 +16,9 @@ from pyomo_ident.estimation.local.descents import LM, Descents, ipopt_name
 from pyomo_ident.estimation.local.minimum import Effort, Minimum
 from pyomo_ident.estimation.local.point import Point
 from pyomo_ident.estimation.local.stationary_starts import off_stationary_start
+from pyomo_ident.estimation.model_solver import ModelSolver
 from pyomo_ident.estimation.objective import Objective
 from pyomo_ident.transcription.system import State
-
-if TYPE_CHECKING:
-    from pyomo_ident.estimation.estimator import Estimator
 
 _FIRST_LOOSENESS = 3000  # The mesh at the start only has to lead the way.
 _MOST_LIMIT_ROUNDS = 8
@@ -34,11 +31,11 @@ _USER_LIMITS = {"max_iter", "max_cpu_time", "max_wall_time"}
 class Strategy:
     """One estimation, from its start to a checked minimum."""
 
-    def __init__(self, estimator: "Estimator", effort: Effort) -> None:
-        self._estimator, self._effort = estimator, effort
-        self._descents = Descents(estimator, effort)
+    def __init__(self, model_solver: ModelSolver, effort: Effort) -> None:
+        self._model_solver, self._effort = model_solver, effort
+        self._descents = Descents(model_solver, effort)
         # Whoever limits IPOPT does not want other methods to go on in its place.
-        self._ipopt_alone = bool(_USER_LIMITS & set(estimator.options))
+        self._ipopt_alone = bool(_USER_LIMITS & set(model_solver.options))
 
     def minimise(
         self, objective: Objective, start: np.ndarray, free: np.ndarray, near: State | None
@@ -70,19 +67,21 @@ class Strategy:
     def _first(
         self, objective: Objective, start: np.ndarray, free: np.ndarray, near: State | None
     ) -> Point:
-        estimator, state = self._estimator, None
+        model_solver, state = self._model_solver, None
         if near is not None:
             with suppress(SolveError):
                 state = near.moved(start)
         if state is None:
             is_loose = near is None and self._effort.method != "warm" and not self._ipopt_alone
-            state = estimator.linearise(objective, start, near, _FIRST_LOOSENESS if is_loose else 1)
-        point = estimator.point(objective, free, state)
+            state = model_solver.linearise(
+                objective, start, near, _FIRST_LOOSENESS if is_loose else 1
+            )
+        point = model_solver.point(objective, free, state)
         if not np.isfinite(point.total):
-            columns = estimator.measurements.columns[
+            columns = model_solver.measurements.columns[
                 ~(np.abs(objective.errors(state.best)) < 1e100)
             ]
-            outputs = dict.fromkeys(estimator.measurements.outputs[column] for column in columns)
+            outputs = dict.fromkeys(model_solver.measurements.outputs[column] for column in columns)
             raise SolveError(
                 "The objective is not finite at the starting values, because of "
                 f"{listing(outputs)}. Start from values at which the model is defined."
@@ -99,7 +98,7 @@ class Strategy:
         if not self._effort.recover:
             raise cause
         try:
-            guess = self._estimator.point(objective, free, self._estimator.route.guess(start))
+            guess = self._model_solver.point(objective, free, self._model_solver.route.guess(start))
             first = self._descents.checked(self._descents.ipopt(guess)[1])
         except SolveError:
             raise cause from None
@@ -116,7 +115,7 @@ class Strategy:
         if effort.method != "warm":
             point = descents.approach(point, radius)
         if (
-            effort.method == "ipopt" and self._estimator.options
+            effort.method == "ipopt" and self._model_solver.options
         ):  # They are meant to have an effect.
             return self._by_ipopt(point, None)
         steps = effort.iterations if effort.method == "lm" else _STEPS_BEFORE_IPOPT
@@ -127,7 +126,7 @@ class Strategy:
         if minimum.converged:
             return minimum
         # Refits run on the sweep alone: they come by the hundred, and one that fails is counted.
-        is_refit = effort.method == "warm" and (self._estimator.is_swept or not effort.recover)
+        is_refit = effort.method == "warm" and (self._model_solver.is_swept or not effort.recover)
         if effort.method == "lm" or is_refit or descents.exhausted:
             why = (
                 "its steps or its time ran out"
@@ -154,7 +153,7 @@ class Strategy:
     def _off_plateaus(self, first: Point, found: Minimum) -> Minimum:
         """Start again in other ways, while the fit ends where parameters have lost their effect."""
         ways = {"short steps": lambda: self._descended(first, _SHORT_STEPS)}
-        is_cheap = _is_cheap(first, self._estimator.route.meshed)
+        is_cheap = _is_cheap(first, self._model_solver.route.meshed)
         if is_cheap and self._effort.method == "ipopt":
             ways["IPOPT alone"] = lambda: self._by_ipopt(first, None)
         worst = found.total
@@ -178,7 +177,7 @@ class Strategy:
     def _within_limits(self, minimum: Minimum) -> Minimum:
         """Impose the model's own bounds and inequalities, if the minimum breaks any."""
         imposed: set[str] = set()
-        meshed, point = self._estimator.route.meshed, minimum.point
+        meshed, point = self._model_solver.route.meshed, minimum.point
         for _ in range(_MOST_LIMIT_ROUNDS):
             imposed.update(point.state.broken_limits(meshed))
             if not imposed:

@@ -48,7 +48,7 @@ class UncertainWeights:
         self._weighting: Weighting = point.objective.weighting
         self._leverage = np.sum(basis[: len(point.state.best)] ** 2, axis=1) + point.state.absorbed
         self._doubts = [*self._sizes(), *self._shapes(), *self._correlations()]
-        self._doubts += [_Doubt.of_size(*each) for each in self._weighting.plan.replicated]
+        self._doubts += [_Doubt.of_size(*each) for each in self._weighting.error_model.replicated]
 
     def excess(self) -> np.ndarray:
         """Return what is to be added to a covariance of I, in the coordinates of the basis."""
@@ -58,7 +58,9 @@ class UncertainWeights:
             within = self._basis[doubt.rows].T @ moved
             total += 2 * doubt.variance * (moved.T @ moved - within @ within)
         for output in self._weighting.scaled_outputs:
-            if self._point.objective.censored[cells := self._weighting.plan.cells(output)].any():
+            if self._point.objective.censored[
+                cells := self._weighting.error_model.cells(output)
+            ].any():
                 total += self._through_limits(cells)
         return total
 
@@ -96,7 +98,7 @@ class UncertainWeights:
     def _sizes(self) -> Iterator[_Doubt]:
         """Set the variance of each group of cells whose scatter has to speak for itself."""
         objective, weighting = self._point.objective, self._weighting
-        groups = [weighting.plan.cells(output) for output in weighting.scaled_outputs]
+        groups = [weighting.error_model.cells(output) for output in weighting.scaled_outputs]
         if objective.trust is not None:
             groups.append(np.flatnonzero(objective.unweighted))
         given = np.setdiff1d(np.arange(len(objective.sigma)), np.concatenate([[], *groups]))
@@ -132,10 +134,10 @@ class UncertainWeights:
     def _shapes(self) -> Iterator[_Doubt]:
         """Yield how a |y| + b may be wrong, apart from its size."""
         weighting, objective = self._weighting, self._point.objective
-        for output, law in weighting.plan.distinct_laws.items():
+        for output, law in weighting.error_model.distinct_laws.items():
             if 0 in (law.relative, law.absolute) or None not in (law.relative, law.absolute):
                 continue
-            cells = weighting.plan.cells(output)
+            cells = weighting.error_model.cells(output)
             sizes = np.abs(self._point.state.best[cells]) if law.relative is None else 1.0
             change = sizes / objective.sigma[cells]
             size = np.sqrt(np.mean(change**2))
@@ -145,7 +147,7 @@ class UncertainWeights:
 
     def _correlations(self) -> Iterator[_Doubt]:
         grid = self._weighting.grid
-        for pair in combinations(self._weighting.plan.correlated, 2):
+        for pair in combinations(self._weighting.error_model.correlated, 2):
             both = grid[(grid[:, pair] >= 0).all(axis=1)][:, pair]
             if len(both):
                 freedom = max(self._left(both.ravel()) / 2, 1.0)

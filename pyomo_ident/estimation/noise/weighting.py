@@ -1,4 +1,4 @@
-"""A noise plan with values for its unknowns, and the weights that follow from them."""
+"""A error model with values for its unknowns, and the weights that follow from them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +11,7 @@ from pyomo_ident.errors import DataError, listing
 from pyomo_ident.estimation.noise.censoring import Censored
 from pyomo_ident.estimation.noise.estimates import correlation_of, decorrelating, linear_law
 from pyomo_ident.estimation.noise.losses import RobustLoss, winsorised
-from pyomo_ident.problem.noise_plan import NoisePlan
+from pyomo_ident.problem.measurements import ErrorModel
 
 _FIRST_GUESS = 0.05  # of an output's size
 _LEAST = 1e-6  # Below this share of an output's size, an error is the solver's and not noise.
@@ -27,34 +27,36 @@ class Weighting:
     Attributes
     ----------
     laws
-        For each output of `plan.laws`, a and b of sigma = a |y| + b.
+        For each output of `error_model.laws`, a and b of sigma = a |y| + b.
     common
         For a robust loss, the standard deviation of the cells that have no sigma.
     """
 
-    plan: NoisePlan
+    error_model: ErrorModel
     laws: dict[int, tuple[float, float]]
     correlation: np.ndarray
     common: float = 1.0
 
     @classmethod
-    def first(cls, plan: NoisePlan) -> "Weighting":
+    def first(cls, error_model: ErrorModel) -> "Weighting":
         """Guess what is unknown from the size of each output."""
         laws = {}
-        for output, law in plan.laws.items():
+        for output, law in error_model.laws.items():
             relative = _FIRST_GUESS if law.relative is None else law.relative
-            absolute = _FIRST_GUESS * _size(plan, output) if law.absolute is None else law.absolute
+            absolute = (
+                _FIRST_GUESS * _size(error_model, output) if law.absolute is None else law.absolute
+            )
             laws[output] = relative, absolute
-        return cls(plan, laws, plan.correlation)
+        return cls(error_model, laws, error_model.correlation)
 
     @property
     def loss(self) -> RobustLoss | None:
-        return None if self.plan.loss is None else RobustLoss.of(self.plan.loss)
+        return None if self.error_model.loss is None else RobustLoss.of(self.error_model.loss)
 
     @cached_property
     def grid(self) -> np.ndarray:
         """Each cell's number by row and output, and -1 where nothing is measured."""
-        cells = self.plan.measurements
+        cells = self.error_model.measurements
         grid = np.full((cells.rows.max() + 1, len(cells.outputs)), -1)
         grid[cells.rows, cells.columns] = np.arange(len(cells.rows))
         return grid
@@ -62,15 +64,19 @@ class Weighting:
     @property
     def count(self) -> int:
         """The number of values that are estimated."""
-        laws = self.plan.distinct_laws.values()
+        laws = self.error_model.distinct_laws.values()
         unknown = sum((law.relative is None) + (law.absolute is None) for law in laws)
-        return unknown + len(self.plan.correlated) * (len(self.plan.correlated) - 1) // 2
+        return (
+            unknown + len(self.error_model.correlated) * (len(self.error_model.correlated) - 1) // 2
+        )
 
     @property
     def scaled_outputs(self) -> list[int]:
         """The outputs of whose noise not even the size is given."""
         return [
-            j for j, law in self.plan.distinct_laws.items() if not (law.relative or law.absolute)
+            j
+            for j, law in self.error_model.distinct_laws.items()
+            if not (law.relative or law.absolute)
         ]
 
     def sigma(self, given: np.ndarray, observed: np.ndarray, predictions: np.ndarray) -> np.ndarray:
@@ -94,12 +100,15 @@ class Weighting:
     def _sizes(
         self, output: int, observed: np.ndarray, predictions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        cells, measured = self.plan.cells(output), self.plan.laws[output].of == "measured"
+        cells, measured = (
+            self.error_model.cells(output),
+            self.error_model.laws[output].of == "measured",
+        )
         return cells, np.abs((observed if measured else predictions)[cells])
 
     def _least(self, output: int) -> float:
         """Return the smallest sigma, which only a given `absolute` may undercut."""
-        return self.plan.laws[output].absolute or _LEAST * _size(self.plan, output)
+        return self.error_model.laws[output].absolute or _LEAST * _size(self.error_model, output)
 
     def refitted(
         self,
@@ -131,7 +140,7 @@ class Weighting:
                 sigma, previous, rtol=1e-8, atol=0
             ):
                 break
-        if not len(self.plan.correlated):
+        if not len(self.error_model.correlated):
             return found
         return replace(found, correlation=self._fitted_correlation(tamed / sigma, shares))
 
@@ -150,7 +159,7 @@ class Weighting:
         self, errors: np.ndarray, observed: np.ndarray, predictions: np.ndarray, shares: np.ndarray
     ) -> dict[int, tuple[float, float]]:
         laws = dict(self.laws)
-        for output, law in self.plan.laws.items():
+        for output, law in self.error_model.laws.items():
             cells, sizes = self._sizes(output, observed, predictions)
             # A zero that is known, like a product's at the start, would pass for noise of zero.
             known = (sizes == 0) & (errors[cells] == 0) & (law.relative != 0)
@@ -159,14 +168,14 @@ class Weighting:
         return laws
 
     def _fitted_correlation(self, standardised: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        chosen, correlation = self.plan.correlated, self.correlation.copy()
+        chosen, correlation = self.error_model.correlated, self.correlation.copy()
         grid, block = self.grid[:, chosen], np.ix_(chosen, chosen)
         table = np.where(grid >= 0, standardised[grid], np.nan)
         of_rows = np.where(grid >= 0, shares[grid], 0.0).max(axis=1)
         correlation[block] = correlation_of(table, of_rows, correlation[block])
         values, vectors = np.linalg.eigh(correlation)
         if values[0] < _SINGULAR:
-            tied = np.array(self.plan.measurements.outputs)[np.abs(vectors[:, 0]) > 0.05]
+            tied = np.array(self.error_model.measurements.outputs)[np.abs(vectors[:, 0]) > 0.05]
             raise DataError(
                 f"The residuals of {listing(tied)} are linearly dependent, so their correlation "
                 "cannot be estimated. If one was computed from the others, as by a mass balance, "
@@ -176,11 +185,11 @@ class Weighting:
 
     def table(self) -> pd.DataFrame:
         """Return `relative` and `absolute` for the outputs that follow a law."""
-        names = [self.plan.measurements.outputs[output] for output in self.laws]
+        names = [self.error_model.measurements.outputs[output] for output in self.laws]
         return pd.DataFrame(list(self.laws.values()), names, ["relative", "absolute"], float)
 
 
-def _size(plan: NoisePlan, output: int) -> float:
+def _size(error_model: ErrorModel, output: int) -> float:
     """Return the size of an output on the scale of its errors."""
-    observed = plan.measurements.observed[plan.cells(output)]
-    return 1.0 if plan.log[output] else float(np.abs(observed).max()) or 1.0
+    observed = error_model.measurements.observed[error_model.cells(output)]
+    return 1.0 if error_model.log[output] else float(np.abs(observed).max()) or 1.0

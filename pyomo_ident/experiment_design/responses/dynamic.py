@@ -22,10 +22,10 @@ from pyomo_ident.experiment_design.responses.response import (
 )
 from pyomo_ident.experiment_design.responses.unit_time import Swept, UnitTimeEquations
 from pyomo_ident.experiment_design.template import Template
+from pyomo_ident.transcription.breakpoints import breakpoints_of
 from pyomo_ident.transcription.route import LEAST_ELEMENTS
-from pyomo_ident.transcription.schedule import schedule_of
-from pyomo_ident.transcription.sheet import Copies, assemble
 from pyomo_ident.transcription.solving import solve_patiently
+from pyomo_ident.transcription.square_model import Copies, assemble
 from pyomo_ident.transcription.stencil.stencil import Stencil
 from pyomo_ident.transcription.symbolic import SteadyEquations
 
@@ -39,7 +39,7 @@ class DynamicResponses(Responses):
     def __init__(self, template: Template, stencil: Stencil, limits: Sequence[OutputLimit]) -> None:
         super().__init__(template)
         spec, cells, self._stencil = template.spec, template.spec.measurements, stencil
-        schedule_of(cells, stencil.start, stencil.timed_inputs)  # It checks the table.
+        breakpoints_of(cells, stencil.start, stencil.timed_inputs)  # It checks the table.
         count, self._runs = len(spec.inputs), dict[int, list[RunIntervals]]()
         self._equations = UnitTimeEquations(template, stencil, limits)
         self.is_exact = self._equations.is_exact

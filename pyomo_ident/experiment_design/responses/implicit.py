@@ -43,7 +43,7 @@ class _Jacobian:
 
 
 class ImplicitFunction:
-    """Some results of a sheet, at many solved points. Each row of `v` is one."""
+    """Some results of a square model, at many solved points. Each row of `v` is one."""
 
     def __init__(self, equations: SteadyEquations, results: ca.SX) -> None:
         self.size, self._parameter_count = len(equations.kept), equations.parameters.numel()

@@ -19,7 +19,7 @@ from pyomo_ident.experiment_design.template import Template
 from pyomo_ident.transcription.general.discretisation import Translator
 from pyomo_ident.transcription.general.operating_points import OperatingPoints
 from pyomo_ident.transcription.reading import require_known_components
-from pyomo_ident.transcription.sheet import Copies, assemble
+from pyomo_ident.transcription.square_model import Copies, assemble
 from pyomo_ident.transcription.symbolic import SteadyEquations
 
 
@@ -35,7 +35,7 @@ class SteadyResponses(Responses):
         spec, cells = template.spec, template.spec.measurements
         require_known_components(spec.model)
         wanted = [(number, None) for number in range(len(spec.outputs))]
-        sheet, inputs = Translator(spec, None, {}, {}).translate(wanted)
+        square_model, inputs = Translator(spec, None, {}, {}).translate(wanted)
         numbers = [number for number, _ in inputs]
         self._columns = [template.columns.index(cells.inputs[number]) for number in numbers]
         self._slots = spec.parameters.slots[cells.experiment_of_row]
@@ -44,15 +44,15 @@ class SteadyResponses(Responses):
                 f"{cells.table.place(row)}: the input {template.columns[column]!r} is empty. Each "
                 "operating point needs every input."
             )
-        own = SteadyEquations.of(sheet, self._slots.shape[1], len(numbers))
+        own = SteadyEquations.of(square_model, self._slots.shape[1], len(numbers))
         results = ca.vertcat(own.outputs, with_limits(own.limits, own.outputs, limits))
         self._function, self._kept = ImplicitFunction(own, results), own.kept
-        self.limit_names = [*sheet.limit_names, *(each.name for each in limits)]
+        self.limit_names = [*square_model.limit_names, *(each.name for each in limits)]
         if len(own.kept):
             middle = template.filled((template.lower + template.upper)[None] / 2)[
                 0, :1, self._columns
             ]
-            copies = Copies(sheet, self._slots[:1], middle.T)
+            copies = Copies(square_model, self._slots[:1], middle.T)
             self._points = OperatingPoints(spec, copies, numbers, ["the middle of the ranges"])
             solution = self._points.solve(assemble([copies], len(values)), values, None)
             self._origin = np.append(values[self._slots[0]], middle), solution

@@ -17,10 +17,10 @@ from pyomo_ident.experiment_design.responses.response import (
     Responses,
 )
 from pyomo_ident.experiment_design.template import Template
+from pyomo_ident.problem.cells import every_cell
 from pyomo_ident.problem.declarations import Mesh
-from pyomo_ident.problem.measurements import every_cell
 from pyomo_ident.problem.specification import Specification
-from pyomo_ident.problem.tables import load_table
+from pyomo_ident.tables import load_table
 from pyomo_ident.transcription.system import State
 from pyomo_ident.transcription.transcribe import transcribe
 

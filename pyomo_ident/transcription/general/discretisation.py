@@ -14,6 +14,7 @@ from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.axis import as_tuple
 from pyomo_ident.transcription.bounds import bounds_in
 from pyomo_ident.transcription.extension import building
+from pyomo_ident.transcription.formula import Formula, Leaf, Symbol, record, slope_residual
 from pyomo_ident.transcription.general.grids import Grid
 from pyomo_ident.transcription.general.space import Space
 from pyomo_ident.transcription.reading import (
@@ -22,26 +23,25 @@ from pyomo_ident.transcription.reading import (
     is_given,
     relations,
 )
-from pyomo_ident.transcription.sheet import Sheet, Unknown
+from pyomo_ident.transcription.square_model import SquareModel, Unknown
 from pyomo_ident.transcription.structure import DegreesOfFreedomError, determining
-from pyomo_ident.transcription.tape import Leaf, Symbol, Tape, record, slope_residual
+from pyomo_ident.transcription.time_domain import Family, TimeDomain
 from pyomo_ident.transcription.time_profiles import Series, follow_rules, held_series
-from pyomo_ident.transcription.timeline import Family, Timeline
 
 
 class Translation(NamedTuple):
-    """A sheet, and for each of its inputs the data's input and the time to read that at."""
+    """A square model, and for each of its inputs the data's input and the time to read that at."""
 
-    sheet: Sheet
+    square_model: SquareModel
     inputs: list[tuple[int, float]]
 
 
-class Tapes(NamedTuple):
-    """A translated model, before its tapes are grouped into a sheet."""
+class Formulas(NamedTuple):
+    """A translated model, before its formulas are grouped into a square model."""
 
-    equations: list[Tape]
-    outputs: list[Tape]
-    limits: list[Tape]
+    equations: list[Formula]
+    outputs: list[Formula]
+    limits: list[Formula]
     unknowns: list[Unknown]
     inputs: list[Symbol]
 
@@ -78,7 +78,7 @@ class Translator:
     ) -> None:
         self._spec, self._families = spec, families
         changes = boundaries is not None or grids
-        self.timeline = timeline = Timeline(
+        self.time_domain = time_domain = TimeDomain(
             private_copy(spec.model) if changes else spec.model, spec
         )
         self._inputs: dict[Symbol, None] = {}
@@ -86,24 +86,26 @@ class Translator:
         self._time_grid = None if boundaries is None else Grid(boundaries, spec.mesh.points)
         self.series: dict[Family, Series] = {}
         with building():
-            self._space = Space(timeline, grids)
+            self._space = Space(time_domain, grids)
             quadratures = {id(a.domain): list(g.quadrature(np.inf)) for a, g in self._space.grids}
             if self._time_grid is not None:
-                self.series = held_series(timeline)
-                self._replaced = follow_rules(timeline, symbolically=False)
-                end = timeline.time.last()
-                timeline.extend(self._time_grid.places)
-                quadratures[id(timeline.time)] = list(self._time_grid.quadrature(end))
+                self.series = held_series(time_domain)
+                self._replaced = follow_rules(time_domain, symbolically=False)
+                end = time_domain.time.last()
+                time_domain.extend(self._time_grid.places)
+                quadratures[id(time_domain.time)] = list(self._time_grid.quadrature(end))
             if changes:
-                rebuild_integrals(timeline.model, quadratures)
+                rebuild_integrals(time_domain.model, quadratures)
         self._boundaries = boundaries
-        self.points = np.array([] if timeline.time is None else list(timeline.time), dtype=float)
-        info = {} if timeline.time is None else timeline.time.get_discretization_info()
+        self.points = np.array(
+            [] if time_domain.time is None else list(time_domain.time), dtype=float
+        )
+        info = {} if time_domain.time is None else time_domain.time.get_discretization_info()
         self.looks_ahead = "FORWARD" in info.get("scheme", "")
 
     def members(self, wanted: Sequence[tuple[int, float | None]]) -> list[Any]:
         """Return the model's members for outputs, by number, at points of time."""
-        model = self.timeline.model
+        model = self.time_domain.model
         components = [
             address.members(model)[0] if address.varies_over(model) is None else address.find(model)
             for address in self._spec.outputs
@@ -111,31 +113,37 @@ class Translator:
         return [_member(components[number], time) for number, time in wanted]
 
     def translate(self, wanted: Sequence[tuple[int, float | None]]) -> Translation:
-        """Return the sheet whose outputs are the `wanted` outputs at points of time."""
+        """Return the square model whose outputs are the `wanted` outputs at points of time."""
         end = max((time for _, time in wanted if time is not None), default=np.inf)
         return self.translate_members(self.members(wanted), end)
 
     def translate_members(self, members: Sequence[Any], end: float = np.inf) -> Translation:
-        """Return the sheet with these outputs, and with the model's limits up to the time `end`."""
-        return self.translation(self.tapes(members, end))
+        """Return the square model with these outputs, and with its limits up to the time `end`."""
+        return self.translation(self.formulas(members, end))
 
-    def translation(self, tapes: Tapes) -> Translation:
-        """Group some of this translator's tapes into a sheet."""
-        equations, outputs, limits, unknowns, inputs = tapes
+    def translation(self, formulas: Formulas) -> Translation:
+        """Group some of this translator's formulas into a square model."""
+        equations, outputs, limits, unknowns, inputs = formulas
         count = len(self._spec.parameters.addresses)
-        sheet = Sheet(equations, outputs, limits, unknowns, count, inputs)
+        square_model = SquareModel(equations, outputs, limits, unknowns, count, inputs)
         keys: list[Any] = [symbol.key for symbol in inputs]
-        return Translation(sheet, [k if isinstance(k, tuple) else (k, -np.inf) for k in keys])
+        return Translation(
+            square_model, [k if isinstance(k, tuple) else (k, -np.inf) for k in keys]
+        )
 
-    def tapes(self, members: Sequence[Any], end: float = np.inf) -> Tapes:
+    def formulas(self, members: Sequence[Any], end: float = np.inf) -> Formulas:
         """Return the square system that these outputs and the limits up to `end` depend on."""
-        model, quantities = self.timeline.model, self.timeline.quantities
+        model, quantities = self.time_domain.model, self.time_domain.quantities
         equations, limits = relations(active_constraints(model), self._resolve)
         outputs = [record(self._resolve, member, member) for member in members]
         equations += self._collocation_equations()
         equations = self._space.collocated(equations, self._resolve, self._is_resolved)
-        limits = [tape for tape in limits if (self.timeline.locate(tape.source)[1] or 0) <= end]
-        needed = [symbol for tape in (*outputs, *limits) for symbol in tape.unknowns]
+        limits = [
+            formula
+            for formula in limits
+            if (self.time_domain.locate(formula.source)[1] or 0) <= end
+        ]
+        needed = [symbol for formula in (*outputs, *limits) for symbol in formula.unknowns]
         try:
             equations, symbols = determining(equations, needed, quantities.name)
         except DegreesOfFreedomError:
@@ -146,7 +154,7 @@ class Translator:
             )
         unknowns = self._described(symbols)
         inputs = list({**self._inputs, **dict.fromkeys(_inputs_among(quantities.roles.values()))})
-        return Tapes(equations, outputs, limits, unknowns, inputs)
+        return Formulas(equations, outputs, limits, unknowns, inputs)
 
     def _resolve(self, leaf: Any) -> Leaf:
         known = self._leaves.get(id(leaf))
@@ -158,18 +166,18 @@ class Translator:
         return id(leaf) in self._leaves
 
     def _meaning(self, leaf: Any) -> Leaf:
-        timeline = self.timeline
-        if (timeline.inputs or self.series) and hasattr(leaf, "parent_component"):
-            family, time = timeline.locate(leaf)
-            if time is not None and family in timeline.inputs:
-                symbol = timeline.input_symbol(
-                    family, (timeline.inputs[family], self._held_at(time))
+        time_domain = self.time_domain
+        if (time_domain.inputs or self.series) and hasattr(leaf, "parent_component"):
+            family, time = time_domain.locate(leaf)
+            if time is not None and family in time_domain.inputs:
+                symbol = time_domain.input_symbol(
+                    family, (time_domain.inputs[family], self._held_at(time))
                 )
                 self._inputs |= dict.fromkeys(_inputs_among([symbol]))
                 return symbol
             if time is not None and family in self.series:
                 return self.series[family].at(self._held_at(time))
-        return timeline.quantities(leaf)
+        return time_domain.quantities(leaf)
 
     def _held_at(self, time: float) -> float:
         """Return a time inside the interval that a point's equations stand for."""
@@ -177,29 +185,29 @@ class Translator:
         other = place + 1 if self.looks_ahead else place - 1
         return (time + self.points[min(max(other, 0), len(self.points) - 1)]) / 2
 
-    def _collocation_equations(self) -> list[Tape]:
+    def _collocation_equations(self) -> list[Formula]:
         """Return slope = derivative at every node, for the derivatives that the model uses."""
         if self._time_grid is None:
             return []
-        timeline, points = self.timeline, self._spec.mesh.points
+        time_domain, points = self.time_domain, self._spec.mesh.points
         nodes, matrix = self._time_grid.nodes, differentiation_matrix(points)
         weights = [row[1:] for each in nodes for row in (matrix / (each[0] - each[-1])).tolist()]
         times, first_end = [nodes[0, 0].item(), *nodes[:, 1:].ravel().tolist()], nodes[0, -1].item()
-        tapes: list[Tape] = []
-        for base, derivative in timeline.derivatives():
-            place = timeline.position(derivative)
+        formulas: list[Formula] = []
+        for base, derivative in time_domain.derivatives():
+            place = time_domain.position(derivative)
             for member in list(derivative.values()):
                 index = member.index()
-                time = timeline.locate(member)[1] if place is None else as_tuple(index)[place]
+                time = time_domain.locate(member)[1] if place is None else as_tuple(index)[place]
                 if time == first_end and self._is_used(member, base):
-                    states = [timeline.at(base[index], time) for time in times]
-                    slopes = [timeline.at(member, time) for time in times[1:]]
-                    tapes += self._slope_equations(states, slopes, weights)
-        return tapes
+                    states = [time_domain.at(base[index], time) for time in times]
+                    slopes = [time_domain.at(member, time) for time in times[1:]]
+                    formulas += self._slope_equations(states, slopes, weights)
+        return formulas
 
     def _slope_equations(
         self, states: list[Any], slopes: list[Any], weights: list[list[float]]
-    ) -> Iterator[Tape]:
+    ) -> Iterator[Formula]:
         """Yield one family's equations. Each row of `weights` is for a slope and its element."""
         points, leaves = self._spec.mesh.points, [self._resolve(state) for state in states]
         for number, (slope, row) in enumerate(zip(slopes, weights, strict=True)):
@@ -209,17 +217,17 @@ class Translator:
             yield slope_residual(Slope(slope), row, terms, [slope, *states[element]])
 
     def _is_used(self, derivative: Any, base: Any) -> bool:
-        seen = Symbol("unknown", id(derivative)) in self.timeline.quantities.variables
+        seen = Symbol("unknown", id(derivative)) in self.time_domain.quantities.variables
         return seen or not is_given(base[derivative.index()])
 
     def _described(self, symbols: list[Symbol]) -> list[Unknown]:
-        timeline = self.timeline
-        variables = [timeline.quantities.variables[symbol] for symbol in symbols]
-        places = [timeline.locate(variable) for variable in variables]
+        time_domain = self.time_domain
+        variables = [time_domain.quantities.variables[symbol] for symbol in symbols]
+        places = [time_domain.locate(variable) for variable in variables]
         guesses = self._guesses(variables, places)
         ends = self.points if self._boundaries is None else self._boundaries
-        if self._boundaries is None and timeline.time is not None:
-            ends = np.array(timeline.time.get_finite_elements(), dtype=float)
+        if self._boundaries is None and time_domain.time is not None:
+            ends = np.array(time_domain.time.get_finite_elements(), dtype=float)
         times = [(ends[0] if len(ends) else 0.0) if time is None else time for _, time in places]
         members = dict(zip((family for family, _ in places), variables, strict=True))
         shared = {family: self._shared(family, member) for family, member in members.items()}
@@ -251,9 +259,9 @@ class Translator:
         domains = owner.get_continuousset_list() if isinstance(owner, DerivativeVar) else ()
         lengths = {id(axis.domain): grid.lengths.sum() for axis, grid in self._space.grids}
         is_in_space = bool(domains) and all(id(domain) in lengths for domain in domains)
-        if is_in_space or [domain is self.timeline.time for domain in domains] == [True]:
+        if is_in_space or [domain is self.time_domain.time for domain in domains] == [True]:
             state = owner.get_state_var()[member.index()]
-            kind = places.locate(state).kind if places.axes else self.timeline.locate(state)[0]
+            kind = places.locate(state).kind if places.axes else self.time_domain.locate(state)[0]
             slope_of = self._families.setdefault(kind, len(self._families))
             span = np.prod([lengths[id(domain)] for domain in domains]) if is_in_space else None
         return str(family), number, slope_of, span, shares
@@ -262,16 +270,16 @@ class Translator:
         self, variables: list[Any], places: list[tuple[Family, float | None]]
     ) -> list[Leaf]:
         """Start each family at its value at the start, unless the user gave it a profile."""
-        timeline = self.timeline
+        time_domain = self.time_domain
         values: dict[Family, set[float | None]] = {}
         for variable, (family, _) in zip(variables, places, strict=True):
             values.setdefault(family, set()).add(variable.value)
         flat: dict[Family, Leaf] = {}
         for variable, (family, _) in zip(variables, places, strict=True):
-            own_index = timeline.position(variable.parent_component()) is not None
+            own_index = time_domain.position(variable.parent_component()) is not None
             if own_index and family not in flat and len(values[family] - {None}) <= 1:
-                first = timeline.at(variable, timeline.time.first())
-                known = is_given(first) or id(first) in timeline.quantities.roles
+                first = time_domain.at(variable, time_domain.time.first())
+                known = is_given(first) or id(first) in time_domain.quantities.roles
                 flat[family] = self._resolve(first) if known else guess_of(first)
         return [flat.get(f, guess_of(v)) for v, (f, _) in zip(variables, places, strict=True)]
 

@@ -12,17 +12,17 @@ from scipy import sparse
 
 from pyomo_ident.errors import ModelError
 from pyomo_ident.problem.specification import Specification
-from pyomo_ident.transcription.general.discretisation import Tapes, Translator
+from pyomo_ident.transcription.breakpoints import breakpoints_of
+from pyomo_ident.transcription.formula import Formula, Symbol
+from pyomo_ident.transcription.general.discretisation import Formulas, Translator
 from pyomo_ident.transcription.general.element_equations import ElementEquations
 from pyomo_ident.transcription.general.grids import Halvings, survey
 from pyomo_ident.transcription.general.locating import Switching
 from pyomo_ident.transcription.general.switches import Switch
 from pyomo_ident.transcription.general.time_mesh import FIRST_HORIZON, Stops, TimeMesh
-from pyomo_ident.transcription.schedule import schedule_of
-from pyomo_ident.transcription.sheet import Assembly, Copies, Sheet, assemble
-from pyomo_ident.transcription.tape import Symbol, Tape
+from pyomo_ident.transcription.square_model import Assembly, Copies, SquareModel, assemble
+from pyomo_ident.transcription.time_domain import TimeDomain
 from pyomo_ident.transcription.time_profiles import held_series, notes_on
-from pyomo_ident.transcription.timeline import Timeline
 
 _KEPT = 12  # Translations for each experiment. Events that move would otherwise fill the memory.
 
@@ -73,22 +73,22 @@ class DynamicLayout:
         self, spec: Specification, breaks: Sequence[float], marks: Sequence[float] = ()
     ) -> None:
         self._spec, self._families = spec, dict[Hashable, int]()
-        timeline = Timeline(spec.model, spec)
-        own, series = np.array(list(timeline.time), dtype=float), held_series(timeline)
+        time_domain = TimeDomain(spec.model, spec)
+        own, series = np.array(list(time_domain.time), dtype=float), held_series(time_domain)
         changes = [*breaks, *(time for each in series.values() for time in each.steps)]
-        timed = list(timeline.inputs.values())
-        self._schedule = schedule = schedule_of(spec.measurements, own[0], timed, changes)
+        timed = list(time_domain.inputs.values())
+        self._breakpoints = breakpoints = breakpoints_of(spec.measurements, own[0], timed, changes)
         self._space = survey(spec)
         self.directions = ("time",) + ("space",) * bool(self._space)
         graded = any(not each.marches for each in self._space)
         self._stops = [
-            Stops(schedule, stops, np.union1d(own, marks), np.array(changes), spec.mesh, graded)
-            for stops in schedule.stops_by_experiment()
+            Stops(breakpoints, stops, np.union1d(own, marks), np.array(changes), spec.mesh, graded)
+            for stops in breakpoints.stops_by_experiment()
         ]
-        self._first_stops = np.flatnonzero(schedule.is_first)
-        varies = (schedule.inputs != schedule.inputs[self._first_stops][schedule.experiments]).any(
-            0
-        )
+        self._first_stops = np.flatnonzero(breakpoints.is_first)
+        varies = (
+            breakpoints.inputs != breakpoints.inputs[self._first_stops][breakpoints.experiments]
+        ).any(0)
         self._stepped = set(np.flatnonzero(varies).tolist()) - set(timed)
         alike: dict[Hashable, list[int]] = {}
         for experiment, stops in enumerate(self._stops):
@@ -96,7 +96,7 @@ class DynamicLayout:
         self._alike, self._kept = list(alike.values()), dict[Hashable, _Group]()
         labels = spec.measurements.experiments
         self.block_names = [f"experiment {labels[e]}" for group in self._alike for e in group]
-        self.notes = [*schedule.notes, *notes_on(series)]
+        self.notes = [*breakpoints.notes, *notes_on(series)]
         self.settles = any(stops.settles for stops in self._stops)
         self.switches, self.spread, self.is_joined = (
             dict[Switch, None](),
@@ -125,7 +125,7 @@ class DynamicLayout:
             for own, members in groupby(alike, lambda e: e if e in switchings else -1):
                 experiments = tuple(members)
                 group = self._group(experiments, halvings, horizon, switchings.get(own))
-                sheet, run = group.copies.sheet, group.run
+                square_model, run = group.copies.square_model, group.run
                 groups.append(group.copies)
                 cells.append(group.cells)
                 outputs.append(first_output + group.outputs)
@@ -133,10 +133,10 @@ class DynamicLayout:
                     rows = np.where(run.switch_rows < 0, -1, first_output + run.switch_rows)
                     columns = first_unknown + run.shift_columns
                     runs.append(Run(experiment, *run[1:4], rows, columns))
-                    first_output += sheet.templates["outputs"].size
-                    first_unknown += sheet.size
+                    first_output += square_model.templates["outputs"].size
+                    first_unknown += square_model.size
         places = np.concatenate(cells), np.concatenate(outputs)
-        shape = (len(self._schedule.stop_of_cell), first_output)
+        shape = (len(self._breakpoints.stop_of_cell), first_output)
         pick = sparse.csr_array((np.ones(len(places[0])), places), shape)
         return assemble(groups, len(self._spec.parameters.names), pick), runs
 
@@ -154,16 +154,16 @@ class DynamicLayout:
         horizon: float,
         switching: Switching | None,
     ) -> _Group:
-        spec, schedule, first = self._spec, self._schedule, experiments[0]
+        spec, breakpoints, first = self._spec, self._breakpoints, experiments[0]
         events = [crossing.time for crossing in switching.moving] if switching else []
         mesh = self._stops[first].mesh(halvings.time, horizon, events, self._watched)
         grids = {each.name: each.grid(spec, halvings.space) for each in self._space}
         translator = Translator(spec, mesh.points, grids, self._families)
 
-        owners = schedule.experiments[schedule.stop_of_cell]
+        owners = breakpoints.experiments[breakpoints.stop_of_cell]
         cells = np.flatnonzero(np.isin(owners, experiments))
         stops = (
-            schedule.stop_of_cell[cells]
+            breakpoints.stop_of_cell[cells]
             - self._first_stops[owners[cells]]
             + self._first_stops[first]
         )
@@ -174,38 +174,43 @@ class DynamicLayout:
             for output, stop in readings
         ]
         times = [time or 0.0 for _, time in wanted]
-        tapes = translator.tapes(translator.members(list(wanted)), max(times, default=np.inf))
+        formulas = translator.formulas(translator.members(list(wanted)), max(times, default=np.inf))
         if self._stepped:
-            tapes = self._with_stepped_inputs(tapes, translator, times)
-        elements = ElementEquations(spec, translator, tapes, mesh)
-        self._remember(elements, tapes)
+            formulas = self._with_stepped_inputs(formulas, translator, times)
+        elements = ElementEquations(spec, translator, formulas, mesh)
+        self._remember(elements, formulas)
 
         values = np.array(
-            [self._inputs(e, first, mesh, translator, tapes.inputs) for e in experiments]
+            [self._inputs(e, first, mesh, translator, formulas.inputs) for e in experiments]
         )
         doses = {
-            element: list(zip(schedule.dose_keep[stop], schedule.dose_add[stop], strict=True))
+            element: list(zip(breakpoints.dose_keep[stop], breakpoints.dose_add[stop], strict=True))
             for stop, element in mesh.opened.items()
-            if (schedule.dose_keep[stop] != 1).any() or schedule.dose_add[stop].any()
+            if (breakpoints.dose_keep[stop] != 1).any() or breakpoints.dose_add[stop].any()
         }
-        known = dict(zip(tapes.inputs, values[0].tolist(), strict=True)).__getitem__
+        known = dict(zip(formulas.inputs, values[0].tolist(), strict=True)).__getitem__
         family = self._families.setdefault("the events", len(self._families))
-        tapes, switches, rows = elements.written(doses, switching, known, family)
-        sheet = Sheet(*tapes[:4], len(spec.parameters.addresses), tapes.inputs)
-        outputs = np.searchsorted(experiments, owners[cells]) * len(tapes.outputs) + np.array(
+        formulas, switches, rows = elements.written(doses, switching, known, family)
+        square_model = SquareModel(*formulas[:4], len(spec.parameters.addresses), formulas.inputs)
+        outputs = np.searchsorted(experiments, owners[cells]) * len(formulas.outputs) + np.array(
             numbers, int
         )
-        run = Run(first, mesh, switching, switches, rows, sheet.size + np.arange(-len(events), 0))
+        run = Run(
+            first, mesh, switching, switches, rows, square_model.size + np.arange(-len(events), 0)
+        )
         return _Group(
-            Copies(sheet, spec.parameters.slots[list(experiments)], values), cells, outputs, run
+            Copies(square_model, spec.parameters.slots[list(experiments)], values),
+            cells,
+            outputs,
+            run,
         )
 
-    def _remember(self, elements: ElementEquations, tapes: Tapes) -> None:
+    def _remember(self, elements: ElementEquations, formulas: Formulas) -> None:
         self.switches |= dict.fromkeys(elements.switches)
         self.spread |= dict.fromkeys(elements.spread)
         self.is_joined |= elements.is_joined
-        states = {each.slope_of for each in tapes.unknowns if each.span is None}
-        self.state_names |= {u.family: u.name for u in tapes.unknowns if u.family in states}
+        states = {each.slope_of for each in formulas.unknowns if each.span is None}
+        self.state_names |= {u.family: u.name for u in formulas.unknowns if u.family in states}
 
     def _inputs(
         self,
@@ -223,32 +228,34 @@ class DynamicLayout:
         stops = mesh.stops[elements] - self._first_stops[first] + self._first_stops[experiment]
         points = translator.points
         times = points[np.searchsorted(points, within).clip(max=len(points) - 1)]
-        return self._schedule.inputs_after(stops, times)[np.arange(len(keys)), numbers]
+        return self._breakpoints.inputs_after(stops, times)[np.arange(len(keys)), numbers]
 
     def _with_stepped_inputs(
-        self, tapes: Tapes, translator: Translator, times: list[float]
-    ) -> Tapes:
+        self, formulas: Formulas, translator: Translator, times: list[float]
+    ) -> Formulas:
         """Give a time to the inputs that have none, but have another value before the start."""
         added: dict[Symbol, None] = {}
 
-        def timed(tape: Tape, time: float | None, leaf: Any) -> Any:
+        def timed(formula: Formula, time: float | None, leaf: Any) -> Any:
             if not (isinstance(leaf, Symbol) and leaf.key in self._stepped):
                 return leaf
             if time is None:
                 raise ModelError(
                     f"The input {self._spec.measurements.inputs[leaf.key]!r} changes at the start, "  # type: ignore[call-overload]
-                    f"but {tape.name} is not indexed by time. Index both by time."
+                    f"but {formula.name} is not indexed by time. Index both by time."
                 )
             added[symbol := Symbol("input", (leaf.key, time))] = None
             return symbol
 
-        def changed(tape: Tape, time: float | None) -> Tape:
-            return replace(tape, data=tuple(map(partial(timed, tape, time), tape.data)))
+        def changed(formula: Formula, time: float | None) -> Formula:
+            return replace(formula, data=tuple(map(partial(timed, formula, time), formula.data)))
 
         def time_of(source: Any) -> float | None:
             is_member = hasattr(source, "parent_component")
-            return translator.timeline.locate(source)[1] if is_member else translator.points[0]
+            return translator.time_domain.locate(source)[1] if is_member else translator.points[0]
 
-        equations = [changed(tape, time_of(tape.source)) for tape in tapes.equations]
-        outputs = list(map(changed, tapes.outputs, times))
-        return tapes._replace(equations=equations, outputs=outputs, inputs=[*tapes.inputs, *added])
+        equations = [changed(formula, time_of(formula.source)) for formula in formulas.equations]
+        outputs = list(map(changed, formulas.outputs, times))
+        return formulas._replace(
+            equations=equations, outputs=outputs, inputs=[*formulas.inputs, *added]
+        )

@@ -23,8 +23,8 @@ from pyomo_ident.transcription.general.route import BehaviourError, GeneralRoute
 from pyomo_ident.transcription.general.steady_states import unsettled, unstable
 from pyomo_ident.transcription.general.switches import Switch, on_unlocated
 from pyomo_ident.transcription.general.time_mesh import FIRST_HORIZON
-from pyomo_ident.transcription.sheet import Assembly
 from pyomo_ident.transcription.solving import marched, solve_or_explain, solve_quickly
+from pyomo_ident.transcription.square_model import Assembly
 from pyomo_ident.transcription.system import Event, State
 
 # How far an event may move, as a share of its longer element, in a step and in a checked solution.

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ident.transcription.formula import Formula, Leaf, Symbol
 from pyomo_ident.transcription.general.rewriting import ancestors, leaf_at
 from pyomo_ident.transcription.general.switches import COUNTS, KINKS, Condition, conditions_in
 from pyomo_ident.transcription.kernels import kernel_of
-from pyomo_ident.transcription.tape import Leaf, Symbol, Tape
 
 MOST_BREAKS = 2000
 _GRID = 4000
@@ -36,28 +36,28 @@ class FormulaSearch:
     def __init__(self, duration: float) -> None:
         self._duration, self.breaks, self.marks = duration, set[float](), set[float]()
 
-    def look_at(self, tape: Tape, left: float, right: float) -> None:
-        """Search the parts of a tape that depend on time alone."""
-        if not any(map(_is_time, tape.data)) or right <= left:
+    def look_at(self, formula: Formula, left: float, right: float) -> None:
+        """Search the parts of a formula that depend on time alone."""
+        if not any(map(_is_time, formula.data)) or right <= left:
             return
         count = int(_GRID * (right - left) / self._duration) + 8
         grid = np.linspace(left, right, count)
         grid[[0, -1]] += np.array([1e-9, -1e-9]) * (right - left)
-        for condition in conditions_in(tape.steps):
-            if condition.operation != "pulse" and (g := _function(tape, condition)):
+        for condition in conditions_in(formula.steps):
+            if condition.operation != "pulse" and (g := _function(formula, condition)):
                 found = _changes(g, grid, counts=condition.operation in COUNTS)
                 (self.marks if condition.operation in KINKS else self.breaks).update(found.tolist())
                 aside = 1e-9 * self._duration  # An outer condition may hold just after a jump.
                 grid = np.union1d(grid, np.clip([found - aside, found + aside], grid[0], grid[-1]))
-        for name, *operands in tape.steps:
+        for name, *operands in formula.steps:
             if name in _SHARP:
                 step = operands[_SHARP[name]]
                 leaves = (
                     n
-                    for n in ancestors(tape.steps, [step])
-                    if tape.steps[n][0] in ("variable", "datum")
+                    for n in ancestors(formula.steps, [step])
+                    if formula.steps[n][0] in ("variable", "datum")
                 )
-                if g := _function(tape, Condition(name, step, step, None, tuple(leaves))):
+                if g := _function(formula, Condition(name, step, step, None, tuple(leaves))):
                     self.marks.update(self._around_pulses(g, grid, relative=name == "divide"))
 
     def sample(self, rule: Callable[[float], float], left: float, right: float) -> None:
@@ -106,12 +106,12 @@ def _is_time(leaf: Leaf) -> bool:
     return isinstance(leaf, Symbol) and isinstance(leaf.key, tuple) and leaf.key[0] == "time"
 
 
-def _function(tape: Tape, condition: Condition) -> _Function | None:
+def _function(formula: Formula, condition: Condition) -> _Function | None:
     """Return the switching function for arrays of times, if it depends on time and nothing else."""
-    symbols = [leaf for n in condition.leaves if isinstance(leaf := leaf_at(tape, n), Symbol)]
+    symbols = [leaf for n in condition.leaves if isinstance(leaf := leaf_at(formula, n), Symbol)]
     if not symbols or not all(map(_is_time, symbols)):
         return None
-    own = condition.function(tape, lambda *_: None)
+    own = condition.function(formula, lambda *_: None)
     keys: list[Any] = [d.key if isinstance(d, Symbol) else (None, 0.0, d) for d in own.data]
     slopes, offsets = np.array([key[1:] for key in keys]).T[:, :, None]
     evaluate = kernel_of(own.steps).value.function

@@ -18,10 +18,10 @@ from pyomo.core.expr.visitor import identify_variables
 from ident_solvers.radau import lagrange_weights, radau_points
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.axis import Axis, derivative_variables, order_in
+from pyomo_ident.transcription.breakpoints import subdivisions
 from pyomo_ident.transcription.domains import open_domains
 from pyomo_ident.transcription.general.breaks import breaks_along, probed_copy
-from pyomo_ident.transcription.schedule import subdivisions
-from pyomo_ident.transcription.timeline import Timeline
+from pyomo_ident.transcription.time_domain import TimeDomain
 
 _RADAU_ELEMENTS, _GAUSS_ELEMENTS = 5, 3
 _MOST_ELEMENTS = 16  # That `Mesh.elements` asks of space, where it is meant for time.
@@ -120,14 +120,16 @@ def survey(spec: Specification) -> list[Extent]:
     if not names:
         return []
     probes = probed_copy(spec.model, names)
-    timeline = Timeline(next(iter(probes)).model, spec)
-    inside = [*probes.items(), *([] if time is None else [(timeline, timeline.time.last())])]
-    marches = [_marches(a, timeline, [each for each in inside if each[0] is not a]) for a in probes]
+    time_domain = TimeDomain(next(iter(probes)).model, spec)
+    inside = [*probes.items(), *([] if time is None else [(time_domain, time_domain.time.last())])]
+    marches = [
+        _marches(a, time_domain, [each for each in inside if each[0] is not a]) for a in probes
+    ]
     anchors = [_anchors(axis, probe) for axis, probe in probes.items()]
     return [Extent(*each) for each in zip(names, anchors, marches, strict=True)]
 
 
-def _marches(axis: Axis, timeline: Timeline, elsewhere: list[tuple[Axis, float]]) -> bool:
+def _marches(axis: Axis, time_domain: TimeDomain, elsewhere: list[tuple[Axis, float]]) -> bool:
     """Whether the derivatives are all first ones, with one condition each at the first point.
 
     Then the last point has as many more unknowns than equations as there are derivatives, and the
@@ -146,8 +148,8 @@ def _marches(axis: Axis, timeline: Timeline, elsewhere: list[tuple[Axis, float]]
         return all(other.locate(member)[1] in (point, None) for other, point in elsewhere)
 
     def is_unknown(member: Any) -> bool:
-        is_declared = id(member) in timeline.quantities.roles
-        is_declared |= timeline.locate(member)[0] in timeline.inputs
+        is_declared = id(member) in time_domain.quantities.roles
+        is_declared |= time_domain.locate(member)[0] in time_domain.inputs
         return not is_declared and id(member.parent_component()) not in foreign
 
     for constraint in axis.model.component_data_objects(Constraint, active=True):

@@ -9,13 +9,13 @@ from scipy import sparse
 from ident_solvers.radau import lagrange_weights
 from pyomo_ident.errors import DataError
 from pyomo_ident.problem.specification import Specification
+from pyomo_ident.transcription.breakpoints import SAME_TIME, breakpoints_of
 from pyomo_ident.transcription.general.discretisation import Translator
 from pyomo_ident.transcription.general.grids import Halvings, survey
 from pyomo_ident.transcription.general.operating_points import OperatingPoints, SteadyAssembly
 from pyomo_ident.transcription.general.switches import Switch, jumping_switches
-from pyomo_ident.transcription.schedule import SAME_TIME, schedule_of
-from pyomo_ident.transcription.sheet import Assembly, Copies, assemble
-from pyomo_ident.transcription.timeline import Timeline
+from pyomo_ident.transcription.square_model import Assembly, Copies, assemble
+from pyomo_ident.transcription.time_domain import TimeDomain
 
 _PYOMO_ROUNDING = 1e-6  # Pyomo.DAE rounds its points to six decimals.
 
@@ -42,9 +42,9 @@ class SteadyLayout:
         grids = {each.name: each.grid(spec, halvings.space) for each in self._space}
         wanted = [(number, None) for number in range(len(spec.outputs))]
         with PauseGC():
-            sheet, inputs = Translator(spec, None, grids, self._families).translate(wanted)
+            square_model, inputs = Translator(spec, None, grids, self._families).translate(wanted)
         slots = spec.parameters.slots[measurements.experiment_of_row[self._rows]]
-        copies = Copies(sheet, slots, self._inputs[:, [number for number, _ in inputs]])
+        copies = Copies(square_model, slots, self._inputs[:, [number for number, _ in inputs]])
         columns = self._point_of_cell * len(wanted) + measurements.columns
         cells = np.arange(len(columns))
         shape = (len(cells), len(slots) * len(wanted))
@@ -65,27 +65,27 @@ class DiscretisedLayout:
 
     def __init__(self, spec: Specification) -> None:
         self._spec, self._families = spec, dict[Hashable, int]()
-        timeline = Timeline(spec.model, spec)
-        self._own = np.array(list(timeline.time), dtype=float)
-        self._ends = np.array(timeline.time.get_finite_elements(), dtype=float)
-        timed = list(timeline.inputs.values())
-        self._schedule = schedule_of(spec.measurements, self._own[0], timed)
+        time_domain = TimeDomain(spec.model, spec)
+        self._own = np.array(list(time_domain.time), dtype=float)
+        self._ends = np.array(time_domain.time.get_finite_elements(), dtype=float)
+        timed = list(time_domain.inputs.values())
+        self._breakpoints = breakpoints_of(spec.measurements, self._own[0], timed)
         self.block_names = [f"experiment {label}" for label in spec.measurements.experiments]
-        self.notes, self.switches = list(self._schedule.notes), list[Switch]()
+        self.notes, self.switches = list(self._breakpoints.notes), list[Switch]()
         self._space = survey(spec)
         self.directions = ("space",) * bool(self._space)
-        self._check_mesh(timeline.time.name)
+        self._check_mesh(time_domain.time.name)
 
     def _check_mesh(self, name: str) -> None:
-        schedule, end = self._schedule, self._own[-1]
-        times, stops = schedule.times, np.arange(len(schedule.times))
+        breakpoints, end = self._breakpoints, self._own[-1]
+        times, stops = breakpoints.times, np.arange(len(breakpoints.times))
         if times.max() > end + SAME_TIME * (end - self._own[0]):
             raise DataError(
                 f"The data runs to time {times.max():g}, but {name} is discretised only up to "
                 f"{end:g}. Extend it, or leave the model undiscretised."
             )
-        before, after = (schedule.inputs_after(each, times) for each in (stops - 1, stops))
-        steps = (np.abs(after - before) > 1e-9 * np.abs(after)).any(axis=1) & ~schedule.is_first
+        before, after = (breakpoints.inputs_after(each, times) for each in (stops - 1, stops))
+        steps = (np.abs(after - before) > 1e-9 * np.abs(after)).any(axis=1) & ~breakpoints.is_first
         if not np.isclose(times[steps, None], self._ends, rtol=SAME_TIME, atol=0).any(axis=1).all():
             self.notes.append(
                 f"An input steps inside an element of {name}, which blurs the step. Put its time "
@@ -93,38 +93,41 @@ class DiscretisedLayout:
             )
 
     def __call__(self, halvings: Halvings) -> Assembly:
-        spec, schedule = self._spec, self._schedule
+        spec, breakpoints = self._spec, self._breakpoints
         grids = {each.name: each.grid(spec, halvings.space) for each in self._space}
         wanted: dict[tuple[int, float | None], int] = {}
         entries = [
             (weight, cell, wanted.setdefault((spec.measurements.columns[cell], time), len(wanted)))
-            for cell, stop in enumerate(schedule.stop_of_cell)
+            for cell, stop in enumerate(breakpoints.stop_of_cell)
             for time, weight in self._reading(stop)
         ]
         with PauseGC():  # It would search the growing model again and again, to find nothing.
             translator = Translator(spec, None, grids, self._families)
             end = max((time or 0.0 for _, time in wanted), default=np.inf)
-            tapes = translator.tapes(translator.members(list(wanted)), end)
-            sheet, inputs = translator.translation(tapes)
-        self.switches = jumping_switches(spec, translator.timeline, tapes)
-        experiments = schedule.stops_by_experiment()
+            formulas = translator.formulas(translator.members(list(wanted)), end)
+            square_model, inputs = translator.translation(formulas)
+        self.switches = jumping_switches(spec, translator.time_domain, formulas)
+        experiments = breakpoints.stops_by_experiment()
         values = np.array(
             [self._inputs(stops, inputs, translator.looks_ahead) for stops in experiments]
         )
         weights, cells, outputs = np.array(entries).reshape(-1, 3).T
         rows = cells.astype(int)
-        columns = schedule.experiments[schedule.stop_of_cell[rows]] * len(wanted) + outputs.astype(
-            int
-        )
-        shape = (len(schedule.stop_of_cell), len(experiments) * len(wanted))
+        columns = breakpoints.experiments[breakpoints.stop_of_cell[rows]] * len(
+            wanted
+        ) + outputs.astype(int)
+        shape = (len(breakpoints.stop_of_cell), len(experiments) * len(wanted))
         pick = sparse.csr_array((weights, (rows, columns)), shape)
-        copies = Copies(sheet, spec.parameters.slots, values)
+        copies = Copies(square_model, spec.parameters.slots, values)
         return assemble([copies], len(spec.parameters.names), pick)
 
     def _reading(self, stop: int) -> list[tuple[float, float]]:
         """Return the points of time, with weights, from which a stop's outputs are read."""
-        schedule, points = self._schedule, self._own
-        time, duration = schedule.times[stop], schedule.durations[schedule.experiments[stop]]
+        breakpoints, points = self._breakpoints, self._own
+        time, duration = (
+            breakpoints.times[stop],
+            breakpoints.durations[breakpoints.experiments[stop]],
+        )
         nearest = points[np.abs(points - time).argmin()]
         slack = min(_PYOMO_ROUNDING, 1e-4 * np.diff(points).min()) + SAME_TIME * duration
         if abs(nearest - time) <= slack:
@@ -137,11 +140,11 @@ class DiscretisedLayout:
         self, stops: np.ndarray, inputs: list[tuple[int, float]], ahead: bool
     ) -> np.ndarray:
         """Read each input on the course that holds in its interval, at its own point."""
-        schedule, points = self._schedule, self._own
+        breakpoints, points = self._breakpoints, self._own
         numbers, within = [n for n, _ in inputs], np.array([time for _, time in inputs])
         courses = stops[
-            (np.searchsorted(schedule.times[stops], within, side="right") - 1).clip(min=0)
+            (np.searchsorted(breakpoints.times[stops], within, side="right") - 1).clip(min=0)
         ]
         places = np.searchsorted(points, within, side="right" if ahead else "left") - ahead
-        times = np.minimum(points[places.clip(min=0)], schedule.times[stops[-1]])
-        return schedule.inputs_after(courses, times)[np.arange(len(inputs)), numbers]
+        times = np.minimum(points[places.clip(min=0)], breakpoints.times[stops[-1]])
+        return breakpoints.inputs_after(courses, times)[np.arange(len(inputs)), numbers]

@@ -16,7 +16,6 @@ from pyomo_ident.progress import Bar, progress_bar
 from pyomo_ident.transcription.domains import open_domains
 from pyomo_ident.transcription.general.initialisers import initialising, units_of
 from pyomo_ident.transcription.general.steady_copies import SteadyCopies, by_newton
-from pyomo_ident.transcription.sheet import Assembly, Copies
 from pyomo_ident.transcription.solving import (
     first_solution,
     improved,
@@ -24,8 +23,9 @@ from pyomo_ident.transcription.solving import (
     no_solution,
     violations,
 )
+from pyomo_ident.transcription.square_model import Assembly, Copies
 from pyomo_ident.transcription.system import State
-from pyomo_ident.transcription.timeline import Timeline
+from pyomo_ident.transcription.time_domain import TimeDomain
 
 _SOLVED = 1e-4  # The violation up to which the model's own values count as a solution.
 _NEARLY_ALL = 0.9  # The share of equations that must meet it: a solver leaves traces inexact.
@@ -35,7 +35,7 @@ _NEARLY_ALL = 0.9  # The share of equations that must meet it: a solver leaves t
 class OperatingPoints:
     """The copies of a steady model, with what it takes to solve them from nothing.
 
-    `inputs` gives the number in the problem of each of the sheet's inputs.
+    `inputs` gives the number in the problem of each of the square model's inputs.
     """
 
     spec: Specification
@@ -55,7 +55,7 @@ class OperatingPoints:
         solved_at: np.ndarray | None = None,
     ) -> np.ndarray:
         """Return the unknowns, or raise `SolveError`. `guess` may be those at other values."""
-        if not self.copies.sheet.size:
+        if not self.copies.square_model.size:
             return np.empty(0)
         settings = self.steady.settings(values)
         if guess is None and self._own_solution is not None:
@@ -80,8 +80,8 @@ class OperatingPoints:
         self, population: np.ndarray, found: np.ndarray, near: State | None
     ) -> np.ndarray:
         """Continue to the rows of values at which Newton's method failed, or left the bounds."""
-        x = found.reshape(len(population) * len(self.names), self.copies.sheet.size)
-        bounds = self.copies.sheet.bounds(self.copies.inputs)
+        x = found.reshape(len(population) * len(self.names), self.copies.square_model.size)
+        bounds = self.copies.square_model.bounds(self.copies.inputs)
         lower, upper = (np.tile(each, (len(population), 1)) for each in bounds)
         if not len(rest := np.flatnonzero(~((x >= lower) & (x <= upper)).all(axis=1))):
             return found
@@ -156,7 +156,7 @@ class OperatingPoints:
         if solved:
             return found
         places = dict.fromkeys(self.names[each] for each in (point, *np.flatnonzero(unsolved)))
-        raise no_solution(list(places), self.copies.sheet, system, values, found)
+        raise no_solution(list(places), self.copies.square_model, system, values, found)
 
     def _initialised(self, setting: np.ndarray, plain: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the unknowns after each pass of the units' initialisers over a copy."""
@@ -168,11 +168,12 @@ class OperatingPoints:
                 member.fix(number, skip_validation=True)
             else:
                 member.set_value(number)
-        timeline = Timeline(model, self.spec)
-        variables = {str(timeline.locate(v)[0]): v for v in model.component_data_objects(Var)}
+        time_domain = TimeDomain(model, self.spec)
+        variables = {str(time_domain.locate(v)[0]): v for v in model.component_data_objects(Var)}
         for _ in initialising(model):
             found = [
-                getattr(variables.get(name), "value", None) for name in self.copies.sheet.names
+                getattr(variables.get(name), "value", None)
+                for name in self.copies.square_model.names
             ]
             yield np.where(np.isfinite(guess := np.array(found, dtype=float)), guess, plain)
 

@@ -15,11 +15,11 @@ from pyomo_ident.transcription.domains import open_domains
 from pyomo_ident.transcription.general.discretisation import Translator
 from pyomo_ident.transcription.general.grids import Halvings
 from pyomo_ident.transcription.general.switches import Switch, jumping_switches
-from pyomo_ident.transcription.sheet import Assembly, Copies, Sheet, assemble
+from pyomo_ident.transcription.square_model import Assembly, Copies, SquareModel, assemble
 
 
 class ParmestLayout:
-    """One sheet for each experiment, on the mesh that its model has.
+    """One square model for each experiment, on the mesh that its model has.
 
     It keeps no Pyomo model, so that it travels cheaply to other processes.
     """
@@ -36,15 +36,19 @@ class ParmestLayout:
             if not len(cells):
                 continue
             label = measurements.experiments[number]
-            clock = time_of(spec.models[label])
-            time = None if clock is None else Address(ComponentUID(clock))
+            symbolic_time = time_of(spec.models[label])
+            time = None if symbolic_time is None else Address(ComponentUID(symbolic_time))
             with naming_experiment(label):
                 own = replace(spec, model=spec.models[label], time=time)
-                sheet, switches = _sheet(own, [members[cell] for cell in cells], families)
+                square_model, switches = _square_model(
+                    own, [members[cell] for cell in cells], families
+                )
             self.switches += switches
-            groups.append(Copies(sheet, spec.parameters.slots[[number]], np.empty((1, 0))))
+            groups.append(Copies(square_model, spec.parameters.slots[[number]], np.empty((1, 0))))
             self.block_names.append(f"experiment {label}")
-            self.meshed |= clock is not None and "scheme" in clock.get_discretization_info()
+            self.meshed |= (
+                symbolic_time is not None and "scheme" in symbolic_time.get_discretization_info()
+            )
         pick = sparse.csr_array((np.ones(len(order)), (order, np.arange(len(order)))))
         self._assembly = assemble(groups, len(spec.parameters.names), pick)
 
@@ -52,9 +56,9 @@ class ParmestLayout:
         return self._assembly
 
 
-def _sheet(
+def _square_model(
     spec: Specification, members: list[object], families: dict[Hashable, int]
-) -> tuple[Sheet, list[Switch]]:
+) -> tuple[SquareModel, list[Switch]]:
     if domains := open_domains(spec.model):
         raise ModelError(
             f"{listing(domain.name for domain in domains)} is not discretised. Discretise it in "
@@ -62,5 +66,7 @@ def _sheet(
             "which chooses the mesh."
         )
     translator = Translator(spec, None, {}, families)
-    tapes = translator.tapes(members)
-    return translator.translation(tapes).sheet, jumping_switches(spec, translator.timeline, tapes)
+    formulas = translator.formulas(members)
+    return translator.translation(formulas).square_model, jumping_switches(
+        spec, translator.time_domain, formulas
+    )

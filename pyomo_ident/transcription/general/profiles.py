@@ -8,10 +8,10 @@ from pyomo.dae import DerivativeVar
 
 from pyomo_ident.transcription.axis import Axis, as_tuple, derivative_variables, order_in
 from pyomo_ident.transcription.fidelity import calls_code
+from pyomo_ident.transcription.formula import Formula, Resolver, Symbol
 from pyomo_ident.transcription.matching import Matching
 from pyomo_ident.transcription.structure import is_identity
-from pyomo_ident.transcription.tape import Resolver, Symbol, Tape
-from pyomo_ident.transcription.timeline import Timeline
+from pyomo_ident.transcription.time_domain import TimeDomain
 
 
 class Place(NamedTuple):
@@ -25,35 +25,35 @@ class Place(NamedTuple):
 class Places:
     """Locates members in time and along several axes of space."""
 
-    def __init__(self, timeline: Timeline, axes: list[Axis]) -> None:
-        self.timeline, self.axes = timeline, axes
+    def __init__(self, time_domain: TimeDomain, axes: list[Axis]) -> None:
+        self.time_domain, self.axes = time_domain, axes
 
     def locate(self, member: Any) -> Place:
         space = tuple(axis.locate(member)[1] for axis in self.axes)
-        return Place(self._kind(member), self.timeline.locate(member)[1], space)
+        return Place(self._kind(member), self.time_domain.locate(member)[1], space)
 
     def _kind(self, member: Any) -> Hashable:
         component = member.parent_component()
         if component.parent_block() is None:
             return None
-        continuous = {axis.position(component) for axis in (self.timeline, *self.axes)}
+        continuous = {axis.position(component) for axis in (self.time_domain, *self.axes)}
         index = (part for n, part in enumerate(as_tuple(member.index())) if n not in continuous)
         return self._kind(component.parent_block()), component.local_name, *index
 
     def walls(self, member: Any) -> int:
         """Count the sets at an end of which a member lies. Of time, only the start counts."""
-        time = self.timeline.time
+        time = self.time_domain.time
         ends = ((axis.domain.first(), axis.domain.last()) for axis in self.axes)
         count = sum(
             axis.locate(member)[1] in each for axis, each in zip(self.axes, ends, strict=True)
         )
-        return count + (time is not None and self.timeline.locate(member)[1] == time.first())
+        return count + (time is not None and self.time_domain.locate(member)[1] == time.first())
 
 
 class LinearRelation(NamedTuple):
     """The equation own * members[0] + sum(weight * (member - members[1])) = constant.
 
-    The sum runs over the members after the second. A tape has this as its source.
+    The sum runs over the members after the second. A formula has this as its source.
     """
 
     what: str
@@ -83,16 +83,19 @@ class Profile(NamedTuple):
     source: Any
     is_initial: bool
 
-    def equations(self, timeline: Timeline, resolve: Resolver) -> list[Tape]:
+    def equations(self, time_domain: TimeDomain, resolve: Resolver) -> list[Formula]:
         """Return member = value, at the start alone or at every time."""
         pairs = [(member, self.source) for member in self.members]
-        if not self.is_initial and timeline.locate(self.members[0])[1] is not None:
+        if not self.is_initial and time_domain.locate(self.members[0])[1] is not None:
             pairs = [
-                (timeline.at(member, time), source if source is None else timeline.at(source, time))
+                (
+                    time_domain.at(member, time),
+                    source if source is None else time_domain.at(source, time),
+                )
                 for member, source in pairs
-                for time in timeline.time
+                for time in time_domain.time
             ]
-        tapes = []
+        formulas = []
         for member, source in pairs:
             unknown, given = resolve(member), member.value if source is None else resolve(source)
             if isinstance(unknown, Symbol) and unknown.kind == "unknown":
@@ -101,17 +104,17 @@ class Profile(NamedTuple):
                     if source is None
                     else LinearRelation("value of", [member, member, source], 0.0, [1.0])
                 )
-                tapes.append(Tape.of(given, relation).defining(unknown))
-        return tapes
+                formulas.append(Formula.of(given, relation).defining(unknown))
+        return formulas
 
 
 def presumed_values(places: Places, own: list[set[float]]) -> list[Profile]:
     """Return the profiles that `fix` gives, as in ``u[:, 0].fix(1)``. Time is not extended yet."""
-    timeline, model = places.timeline, places.timeline.model
+    time_domain, model = places.time_domain, places.time_domain.model
     derivatives = derivative_variables(model)
     in_space = [d for d in derivatives if any(order_in(d, axis.domain) for axis in places.axes)]
     differentiated = {id(each) for d in in_space for each in (d, d.get_state_var())}
-    start = None if timeline.time is None else timeline.time.first()
+    start = None if time_domain.time is None else time_domain.time.first()
     profiles = []
     for component in model.component_objects((Var, DerivativeVar), active=True):
         is_spread = any(axis.spans(component) for axis in places.axes)
@@ -127,7 +130,7 @@ def presumed_values(places: Places, own: list[set[float]]) -> list[Profile]:
     for held, new in groups.values():
         if not held or not new or not all(member.fixed for member in held):
             continue
-        lasting = [_lasts(timeline, member) for member in held]
+        lasting = [_lasts(time_domain, member) for member in held]
         if all(lasting) and id(held[0].parent_component()) in differentiated:
             continue
         # On a wall that is fixed at all times, the boundary value has replaced the initial one.
@@ -136,16 +139,18 @@ def presumed_values(places: Places, own: list[set[float]]) -> list[Profile]:
         ]
         if all(map(_follows_rule, held)):
             found.append(Profile(new, None, not all(lasting)))
-        elif len({timeline.quantities(member) for member in held}) == 1:
+        elif len({time_domain.quantities(member) for member in held}) == 1:
             found.append(Profile(new, held[0], not all(lasting)))
     return found
 
 
-def _lasts(timeline: Timeline, member: Any) -> bool:
+def _lasts(time_domain: TimeDomain, member: Any) -> bool:
     """Whether a member that is fixed at the start is so at the end as well, or has no time."""
-    family, time = timeline.locate(member)
+    family, time = time_domain.locate(member)
     return (
-        time is None or family in timeline.inputs or timeline.at(member, timeline.time.last()).fixed
+        time is None
+        or family in time_domain.inputs
+        or time_domain.at(member, time_domain.time.last()).fixed
     )
 
 
@@ -157,26 +162,32 @@ def _follows_rule(member: Any) -> bool:
     )
 
 
-def _is_indexed_by_time(source: Any, timeline: Timeline) -> bool:
-    return hasattr(source, "parent_component") and timeline.locate(source)[1] is not None
+def _is_indexed_by_time(source: Any, time_domain: TimeDomain) -> bool:
+    return hasattr(source, "parent_component") and time_domain.locate(source)[1] is not None
 
 
-def without_corner_clashes(equations: list[Tape], places: Places) -> tuple[list[Tape], Matching]:
+def without_corner_clashes(
+    equations: list[Formula], places: Places
+) -> tuple[list[Formula], Matching]:
     """Keep one of the conditions that meet in a corner, and return the rest with their matching.
 
     An initial and a boundary condition may both be given where they meet. No other value depends
     on that one, so the initial condition is kept.
     """
-    equations = [tape for tape in equations if not is_identity(tape)]
-    matching = Matching(tape.unknowns for tape in equations)
+    equations = [formula for formula in equations if not is_identity(formula)]
+    matching = Matching(formula.unknowns for formula in equations)
     if not matching.excess:
         return equations, matching
-    variables, corners, rest = places.timeline.quantities.variables, list[Tape](), list[Tape]()
-    for tape in equations:
-        members = [*(variables[symbol] for symbol in tape.unknowns), *tape.fixed]
+    variables, corners, rest = (
+        places.time_domain.quantities.variables,
+        list[Formula](),
+        list[Formula](),
+    )
+    for formula in equations:
+        members = [*(variables[symbol] for symbol in formula.unknowns), *formula.fixed]
         spread = [each for each in members if any(x is not None for x in places.locate(each).space)]
         is_corner = spread and all(places.walls(each) > 1 for each in spread)
-        (corners if is_corner else rest).append(tape)
-    matching = Matching(tape.unknowns for tape in rest)
-    corners.sort(key=lambda tape: _is_indexed_by_time(tape.source, places.timeline))
-    return rest + [tape for tape in corners if matching.admit(tape.unknowns)], matching
+        (corners if is_corner else rest).append(formula)
+    matching = Matching(formula.unknowns for formula in rest)
+    corners.sort(key=lambda formula: _is_indexed_by_time(formula.source, places.time_domain))
+    return rest + [formula for formula in corners if matching.admit(formula.unknowns)], matching

@@ -1,13 +1,13 @@
-"""Making one tape from another, with some of its steps replaced."""
+"""Making one formula from another, with some of its steps replaced."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+from pyomo_ident.transcription.formula import Formula, Leaf, Symbol
 from pyomo_ident.transcription.kernels import Step
-from pyomo_ident.transcription.tape import Leaf, Symbol, Tape
 
-Edit = Callable[["TapeWriter", int, list[int]], int | None]
-"""Given a step's number and its operands in the new tape, returns its replacement or None."""
+Edit = Callable[["FormulaWriter", int, list[int]], int | None]
+"""Given a step's number and its operands in the new formula, returns its replacement or None."""
 
 
 def operands_of(step: Step) -> Sequence[int]:
@@ -26,8 +26,8 @@ def ancestors(steps: Sequence[Step], roots: Iterable[int]) -> list[int]:
     return sorted(needed)
 
 
-class TapeWriter:
-    """Collects the steps of a new tape. Each method returns the number of the step it added."""
+class FormulaWriter:
+    """Collects the steps of a new formula. Each method returns the number of the step it added."""
 
     def __init__(self) -> None:
         self._steps: list[Step] = []
@@ -51,34 +51,34 @@ class TapeWriter:
         products = [self.add("multiply", self.leaf(float(w)), step) for w, step in terms]
         return self.add("sum", self.leaf(float(constant)), *products)
 
-    def copy(self, tape: Tape, roots: Sequence[int], edit: Edit) -> list[int]:
-        """Add what some steps of a tape depend on, and return their new numbers."""
+    def copy(self, formula: Formula, roots: Sequence[int], edit: Edit) -> list[int]:
+        """Add what some steps of a formula depend on, and return their new numbers."""
         new: dict[int, int] = {}
-        for number in ancestors(tape.steps, roots):
-            name, *rest = step = tape.steps[number]
+        for number in ancestors(formula.steps, roots):
+            name, *rest = step = formula.steps[number]
             operands = [new[each] for each in operands_of(step)]
             if (edited := edit(self, number, operands)) is not None:
                 new[number] = edited
             elif name in ("variable", "datum"):
-                new[number] = self.leaf(leaf_at(tape, number))
+                new[number] = self.leaf(leaf_at(formula, number))
             elif name == "constant power":
                 new[number] = self.add(name, *operands, rest[1])
             else:
                 new[number] = self.add(name, *rest[: name == "external"], *operands)
         return [new[root] for root in roots]
 
-    def finished(self, result: int, like: Tape) -> Tape:
+    def finished(self, result: int, like: Formula) -> Formula:
         steps = (*self._steps, ("sum", result))
-        return Tape(steps, tuple(self._variables), tuple(self._data), like.source, like.fixed)
+        return Formula(steps, tuple(self._variables), tuple(self._data), like.source, like.fixed)
 
 
-def leaf_at(tape: Tape, number: int) -> Leaf:
+def leaf_at(formula: Formula, number: int) -> Leaf:
     """Return the quantity that a step reads."""
-    name, place = tape.steps[number]
-    return (tape.variables if name == "variable" else tape.data)[place]
+    name, place = formula.steps[number]
+    return (formula.variables if name == "variable" else formula.data)[place]
 
 
-def rewritten(tape: Tape, edit: Edit) -> Tape:
-    """Return the tape with `edit` applied to each step."""
-    writer = TapeWriter()
-    return writer.finished(writer.copy(tape, [len(tape.steps) - 1], edit)[0], tape)
+def rewritten(formula: Formula, edit: Edit) -> Formula:
+    """Return the formula with `edit` applied to each step."""
+    writer = FormulaWriter()
+    return writer.finished(writer.copy(formula, [len(formula.steps) - 1], edit)[0], formula)

@@ -11,8 +11,8 @@ from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.general.grids import Halvings
 from pyomo_ident.transcription.general.operating_points import SteadyAssembly
 from pyomo_ident.transcription.route import GridErrors, Route
-from pyomo_ident.transcription.sheet import Assembly
 from pyomo_ident.transcription.solving import solve_many, solve_or_explain
+from pyomo_ident.transcription.square_model import Assembly
 from pyomo_ident.transcription.system import State
 
 _MOST_HALVINGS = 7
@@ -25,7 +25,7 @@ class BehaviourError(SolveError):
 
 
 class GeneralRoute:
-    """Implements `Route` on assembled sheets. A state's `mesh` is its `Halvings`.
+    """Implements `Route` on assembled square models. A state's `mesh` is its `Halvings`.
 
     Parameters
     ----------

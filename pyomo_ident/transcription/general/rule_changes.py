@@ -1,8 +1,8 @@
 """The times at which a model's rules jump, bend or peak, whatever else the model is.
 
 On the general route a rule gets time as a plain number, so these leave no trace in its equations.
-Here each rule is called with a `Clock`, which shows its comparisons. What stays symbolic, such as
-floor(t / 24) or a Gaussian in t, is searched as a formula.
+Here each rule is called with a `SymbolicTime`, which shows its comparisons. What stays symbolic,
+such as floor(t / 24) or a Gaussian in t, is searched as a formula.
 """
 
 import logging
@@ -25,15 +25,15 @@ from pyomo_ident.transcription.axis import Axis, as_tuple
 from pyomo_ident.transcription.domains import open_domains
 from pyomo_ident.transcription.extension import extend
 from pyomo_ident.transcription.fidelity import calls_code, is_skip
+from pyomo_ident.transcription.formula import Formula, Leaf, Symbol, record
 from pyomo_ident.transcription.general.breaks import breaks_in_time
 from pyomo_ident.transcription.general.formulas_of_time import MOST_BREAKS, FormulaSearch
 from pyomo_ident.transcription.instants import on_instants
 from pyomo_ident.transcription.reading import is_given, relations
-from pyomo_ident.transcription.stencil.clock import Clock, Reading
+from pyomo_ident.transcription.stencil.symbolic_time import Reading, SymbolicTime
 from pyomo_ident.transcription.stencil.tracing import agree, sampled
-from pyomo_ident.transcription.tape import Leaf, Symbol, Tape, record
+from pyomo_ident.transcription.time_domain import TimeDomain
 from pyomo_ident.transcription.time_profiles import follow_rules, held_series
-from pyomo_ident.transcription.timeline import Timeline
 
 _PROBE = 0.6180339887498949  # Irrational, so that no rule singles it out.
 _MOST_SAMPLED = 8  # Rules, each of which is called a thousand times.
@@ -70,8 +70,10 @@ def rule_changes(spec: Specification, end: float) -> RuleChanges:
             return RuleChanges([], [], [note])
         search = FormulaSearch(end - start)
         for span, middle in zip(spans, middles, strict=True):
-            for tape in {t.content: t for tapes in traced[middle].values() for t in tapes}.values():
-                search.look_at(tape, *span)
+            for formula in {
+                t.content: t for formulas in traced[middle].values() for t in formulas
+            }.values():
+                search.look_at(formula, *span)
             for number in sorted(rules.plain)[:_MOST_SAMPLED]:
                 search.sample(partial(rules.value, number), *span)
         asides = [(time, 1e-11 * max(abs(time), end - start)) for time in breaks]
@@ -91,8 +93,8 @@ def on_steps_at_start(spec: Specification) -> list[str]:
         first, later = rules.at(start), rules.at(start + max(np.spacing(start), 1e-100))
         names = [
             name
-            for name, tapes in first.items()
-            for ours, theirs in zip(tapes, later.get(name, ()), strict=False)
+            for name, formulas in first.items()
+            for ours, theirs in zip(formulas, later.get(name, ()), strict=False)
             if set(ours.unknowns) == set(theirs.unknowns) and not agree(ours, theirs, start)
         ]
     return [
@@ -118,33 +120,33 @@ class _Rules:
     """A copy of the model with a point inside each set, at which its rules are called."""
 
     def __init__(self, spec: Specification) -> None:
-        self._timeline = timeline = Timeline(private_copy(spec.model), spec)
-        self.start, self.last = timeline.time.first(), timeline.time.last()
-        self._series, self.compared = held_series(timeline), set[float]()
+        self._time_domain = time_domain = TimeDomain(private_copy(spec.model), spec)
+        self.start, self.last = time_domain.time.first(), time_domain.time.last()
+        self._series, self.compared = held_series(time_domain), set[float]()
         self.plain: set[int] = set()
         """The numbers of the rules that need time as a plain number."""
-        self._replaced = follow_rules(timeline, symbolically=True)
-        for domain in open_domains(timeline.model):
-            if domain is not timeline.time:
+        self._replaced = follow_rules(time_domain, symbolically=True)
+        for domain in open_domains(time_domain.model):
+            if domain is not time_domain.time:
                 inside = domain.first() + _PROBE * (domain.last() - domain.first())
-                extend(Axis(timeline.model, domain), [inside], is_time=False)
+                extend(Axis(time_domain.model, domain), [inside], is_time=False)
         self.probe = self.start + _PROBE * (self.last - self.start)
-        timeline.extend([self.probe])
+        time_domain.extend([self.probe])
         self._calls = [
             (component, index)
             for kinds in ((Block,), (Expression, Integral), (Constraint,))
-            for component in timeline.components(*kinds)
+            for component in time_domain.components(*kinds)
             for index in (component.index_set() if calls_code(component._rule) else ())
-            if as_tuple(index)[timeline.position(component) or 0] == self.probe
+            if as_tuple(index)[time_domain.position(component) or 0] == self.probe
         ]
 
-    def at(self, time: float) -> dict[str, list[Tape]]:
+    def at(self, time: float) -> dict[str, list[Formula]]:
         """Return each rule's expressions at a time, and note the times that it compares with."""
-        clock, found = Clock(Reading(time, self.probe, self.compared)), {}
+        symbolic_time, found = SymbolicTime(Reading(time, self.probe, self.compared)), {}
         for number, (component, index) in enumerate(self._calls):
-            name = str(self._timeline.located(component, index)[0])
+            name = str(self._time_domain.located(component, index)[0])
             try:
-                found[name] = self._called(component, index, clock)
+                found[name] = self._called(component, index, symbolic_time)
             except Exception:
                 self.plain.add(number)
                 with suppress(Exception):
@@ -154,8 +156,8 @@ class _Rules:
     def value(self, number: int, time: float) -> float:
         """Return what a rule gives at a plain time, with its other quantities held."""
         try:
-            tapes = self._called(*self._calls[number], self._plain_time(time))
-            return sum(sampled(tape, time) for tape in tapes)
+            formulas = self._called(*self._calls[number], self._plain_time(time))
+            return sum(sampled(formula, time) for formula in formulas)
         except Exception:
             return np.nan
 
@@ -164,16 +166,16 @@ class _Rules:
         plain.index = self.probe
         return plain
 
-    def _called(self, component: Any, index: Any, time: Any) -> list[Tape]:
-        clocked = self._timeline.moved(component, index, time)
+    def _called(self, component: Any, index: Any, time: Any) -> list[Formula]:
+        symbolic = self._time_domain.moved(component, index, time)
         if component.ctype is Block:
             block = component[index]
             for part in list(block.component_objects(descend_into=False)):
                 block.del_component(part)
-            component._rule(block, clocked)
+            component._rule(block, symbolic)
             members = block.component_data_objects(Constraint, active=True)
             return relations(members, self._resolve).equations
-        body = component._rule(component.parent_block(), clocked)
+        body = component._rule(component.parent_block(), symbolic)
         if is_skip(body) or body is Expression.Skip:
             return []
         if component.ctype is Constraint:
@@ -182,13 +184,13 @@ class _Rules:
         return [record(self._resolve, "", body)]
 
     def _resolve(self, leaf: Any) -> Leaf:
-        if isinstance(leaf, Clock):
+        if isinstance(leaf, SymbolicTime):
             return Symbol("input", ("time", leaf.slope, leaf.offset))
-        timeline = self._timeline
-        if not hasattr(leaf, "parent_component") or id(leaf) in timeline.quantities.roles:
-            return timeline.quantities(leaf)
-        family, time = timeline.locate(leaf)
+        time_domain = self._time_domain
+        if not hasattr(leaf, "parent_component") or id(leaf) in time_domain.quantities.roles:
+            return time_domain.quantities(leaf)
+        family, time = time_domain.locate(leaf)
         steps = family in self._series and self._series[family].steps
-        if family in timeline.inputs or steps or not is_given(leaf):
+        if family in time_domain.inputs or steps or not is_given(leaf):
             return Symbol("unknown", (family, time))
-        return timeline.quantities(leaf)
+        return time_domain.quantities(leaf)

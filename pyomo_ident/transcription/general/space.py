@@ -23,6 +23,7 @@ from pyomo.dae import DerivativeVar
 from pyomo_ident.errors import ModelError
 from pyomo_ident.transcription.axis import Axis, as_tuple, derivative_variables, order_in
 from pyomo_ident.transcription.extension import extend
+from pyomo_ident.transcription.formula import Formula, Resolver, Symbol, slope_residual
 from pyomo_ident.transcription.general.grids import Grid
 from pyomo_ident.transcription.general.profiles import (
     LinearRelation,
@@ -32,8 +33,7 @@ from pyomo_ident.transcription.general.profiles import (
 )
 from pyomo_ident.transcription.general.undershoot import allow_for_undershoot
 from pyomo_ident.transcription.matching import Matching
-from pyomo_ident.transcription.tape import Resolver, Symbol, Tape, slope_residual
-from pyomo_ident.transcription.timeline import Timeline
+from pyomo_ident.transcription.time_domain import TimeDomain
 
 
 class _Line(NamedTuple):
@@ -65,23 +65,23 @@ class Space:
         By the name of each undiscretised set.
     """
 
-    def __init__(self, timeline: Timeline, grids: dict[str, Grid]) -> None:
-        model, self._timeline = timeline.model, timeline
+    def __init__(self, time_domain: TimeDomain, grids: dict[str, Grid]) -> None:
+        model, self._time_domain = time_domain.model, time_domain
         self.grids = [(Axis(model, model.find_component(n)), grid) for n, grid in grids.items()]
         own = [set(axis.domain) for axis, _ in self.grids]
         for (axis, grid), points in zip(self.grids, own, strict=True):
             extend(axis, grid.places, is_time=False)
-            _require_no_local_parameters(axis, timeline, points)
-        for axis, grid in self.grids if timeline.time is not None else ():
-            allow_for_undershoot(timeline, axis, grid)
-        self.places = Places(timeline, [axis for axis, _ in self.grids])
+            _require_no_local_parameters(axis, time_domain, points)
+        for axis, grid in self.grids if time_domain.time is not None else ():
+            allow_for_undershoot(time_domain, axis, grid)
+        self.places = Places(time_domain, [axis for axis, _ in self.grids])
         self._presumed = presumed_values(self.places, own) if grids else []
         self._lines: list[_Line] = []
-        self._postponed: list[list[Tape]] = []
+        self._postponed: list[list[Formula]] = []
 
     def collocated(
-        self, equations: list[Tape], resolve: Resolver, is_used: Callable[[Any], bool]
-    ) -> list[Tape]:
+        self, equations: list[Formula], resolve: Resolver, is_used: Callable[[Any], bool]
+    ) -> list[Formula]:
         """Return the model's equations with those of collocation.
 
         `is_used` says whether an output, a limit or an equation has a variable in it.
@@ -91,7 +91,7 @@ class Space:
         self._resolve, self._is_used = resolve, is_used
         equations = self._presumed_equations(equations, initial=True)
         equations, matching = without_corner_clashes(equations, self.places)
-        in_equations = {symbol.key for tape in equations for symbol in tape.variables}
+        in_equations = {symbol.key for formula in equations for symbol in formula.variables}
         added = []
         for line in self._found_lines(in_equations):
             self._lines.append(line)
@@ -108,29 +108,31 @@ class Space:
             added += self._joins(line, matching) if line.grid.gauss and line.order else []
         return equations + added
 
-    def completed(self, equations: list[Tape]) -> list[Tape]:
+    def completed(self, equations: list[Formula]) -> list[Formula]:
         """Add what few models need: the fixed profiles, and derivatives at the elements' ends."""
         equations = self._presumed_equations(equations, initial=False)
-        matching, added = Matching(tape.unknowns for tape in equations), list[Tape]()
-        for tapes in self._postponed:
-            added += tapes if matching.admit_all(tape.unknowns for tape in tapes) else []
+        matching, added = Matching(formula.unknowns for formula in equations), list[Formula]()
+        for formulas in self._postponed:
+            added += (
+                formulas if matching.admit_all(formula.unknowns for formula in formulas) else []
+            )
         for line in sorted(self._lines, key=lambda line: line.order):
             for order, members in line.derivatives.items():
                 for place in (place for place in line.ends if self._is_used(members[place])):
-                    tape = self._definition(line, order, place)
+                    formula = self._definition(line, order, place)
                     own = self._unknowns([members[place]])
                     # It must not stand in for a boundary condition that the model lacks.
-                    is_known = not matching.has_room([s for s in tape.unknowns if s not in own])
-                    added += [tape] if is_known and matching.admit(own) else []
+                    is_known = not matching.has_room([s for s in formula.unknowns if s not in own])
+                    added += [formula] if is_known and matching.admit(own) else []
         return equations + added
 
-    def _presumed_equations(self, equations: list[Tape], initial: bool) -> list[Tape]:
+    def _presumed_equations(self, equations: list[Formula], initial: bool) -> list[Formula]:
         profiles = [each for each in self._presumed if each.is_initial == initial]
-        matching = Matching(tape.unknowns for tape in equations) if profiles else Matching([])
+        matching = Matching(formula.unknowns for formula in equations) if profiles else Matching([])
         for profile in profiles:
-            tapes = profile.equations(self._timeline, self._resolve)
-            if matching.admit_all(tape.unknowns for tape in tapes):
-                equations = equations + tapes
+            formulas = profile.equations(self._time_domain, self._resolve)
+            if matching.admit_all(formula.unknowns for formula in formulas):
+                equations = equations + formulas
         return equations
 
     def _unknowns(self, members: Sequence[Any]) -> list[Symbol]:
@@ -163,7 +165,7 @@ class Space:
 
     def _differentiated(self) -> list[tuple[Axis, Grid, Var, dict[int, DerivativeVar], bool]]:
         """Return each Var with its derivatives in one set, the mixed ones first."""
-        declared = derivative_variables(self._timeline.model)
+        declared = derivative_variables(self._time_domain.model)
         found: dict[tuple[int, int], tuple[Axis, Grid, Var, dict[int, DerivativeVar], bool]] = {}
         for derivative in declared:
             own = [(axis, grid) for axis, grid in self.grids if order_in(derivative, axis.domain)]
@@ -181,7 +183,7 @@ class Space:
                     )
         return sorted(found.values(), key=lambda entry: not entry[4])
 
-    def _definition(self, line: _Line, order: int, place: int) -> Tape:
+    def _definition(self, line: _Line, order: int, place: int) -> Formula:
         """Return derivative = that of the polynomial. At a join, it is the earlier element's."""
         grid, step = line.grid, len(line.grid.shares) - 1
         element = max(place - 1, 0) // step
@@ -192,13 +194,13 @@ class Space:
         source = LinearRelation("slope", members, 1.0, (-weights[1:]).tolist())
         return slope_residual(source, source.weights, leaves, members)
 
-    def _balance(self, members: list[Any], weights: np.ndarray) -> Tape:
+    def _balance(self, members: list[Any], weights: np.ndarray) -> Formula:
         """Return the equation sum(weight * member) = 0, for weights that add up to zero."""
         leaves = [0.0, *map(self._resolve, members)]
         source = LinearRelation("join at", [members[0], *members], 0.0, weights[1:].tolist())
         return slope_residual(source, source.weights, leaves, [None, *members])
 
-    def _joins(self, line: _Line, matching: Matching) -> list[Tape]:
+    def _joins(self, line: _Line, matching: Matching) -> list[Formula]:
         """Return the joins, where the model leaves the values at the elements' ends to them.
 
         In `matching`, each stands as an equation in the unknowns of its own point alone.
@@ -209,21 +211,23 @@ class Space:
             gaps = grid.shares[:, None] - grid.shares + np.eye(len(grid.shares))
             leading = 1 / gaps.prod(axis=1)
             elements = range(len(grid.lengths) if any(free) else 0)
-            tapes = [self._balance(line.element(each), leading / leading[-1]) for each in elements]
+            formulas = [
+                self._balance(line.element(each), leading / leading[-1]) for each in elements
+            ]
             walls = self._unknowns([line.values[0], line.values[-1]])
             if line.is_on_wall and not matching.has_room(walls):
                 # An initial profile need not suit the boundary conditions, but a steady one must.
-                self._postponed.append(tapes)
+                self._postponed.append(formulas)
                 return []
-            return tapes
-        tapes = []
+            return formulas
+        formulas = []
         for number in np.flatnonzero(free).tolist():
             before, after = (
                 grid.slopes[-1],
                 grid.slopes[0] * grid.lengths[number] / grid.lengths[number + 1],
             )
             weights = np.concatenate([before[:-1], [before[-1] - after[0]], -after[1:]])
-            tapes.append(
+            formulas.append(
                 self._balance(line.element(number) + line.element(number + 1)[1:], weights)
             )
         for place in line.ends if 1 in line.derivatives else ():
@@ -233,15 +237,15 @@ class Space:
                     self._unknowns([slope, line.values[place]][: 1 + is_wall])
                 )
                 if has_room or (any(free) and is_wall):
-                    tapes.append(self._definition(line, 1, place))
-        return tapes
+                    formulas.append(self._definition(line, 1, place))
+        return formulas
 
 
-def _require_no_local_parameters(axis: Axis, timeline: Timeline, own: set[float]) -> None:
+def _require_no_local_parameters(axis: Axis, time_domain: TimeDomain, own: set[float]) -> None:
     """Refuse a Param whose members are all estimated, since the mesh has others between them."""
     for family, members in axis.families(axis.components(Param)).items():
         held = [members.get(point) for point in own]
-        if all(id(member) in timeline.quantities.roles for member in held):
+        if all(id(member) in time_domain.quantities.roles for member in held):
             raise ModelError(
                 f"{family} is estimated at the present points of {axis.domain.name} only, which "
                 "leaves it unknown between them. Estimate one value, or the coefficients of an "

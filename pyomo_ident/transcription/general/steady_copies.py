@@ -7,12 +7,12 @@ import numpy as np
 from ident_solvers.newton import newton
 from pyomo_ident.errors import SolveError
 from pyomo_ident.transcription.continuation import MOST_STEPS, follow
-from pyomo_ident.transcription.sheet import Assembly, Copies, assemble
 from pyomo_ident.transcription.solving import (
     in_block_triangular_order,
     solve_quickly,
     within_bounds,
 )
+from pyomo_ident.transcription.square_model import Assembly, Copies, assemble
 from pyomo_ident.transcription.system import State, System
 
 _TRIAL_STEPS = 8  # Whoever moves a state can try a shorter move, which is cheaper than more steps.
@@ -88,7 +88,9 @@ class SteadyCopies:
         """Return copies that each have parameters of their own, and the values of those."""
         values, inputs = np.hsplit(settings, [self.copies.slots.shape[1]])
         slots = np.arange(values.size).reshape(values.shape)
-        return assemble([Copies(self.copies.sheet, slots, inputs)], values.size), values.ravel()
+        return assemble(
+            [Copies(self.copies.square_model, slots, inputs)], values.size
+        ), values.ravel()
 
 
 def by_newton(

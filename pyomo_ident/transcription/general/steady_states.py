@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from pyomo_ident.transcription.general.dynamic_layout import Run
-from pyomo_ident.transcription.sheet import Assembly
+from pyomo_ident.transcription.square_model import Assembly
 from pyomo_ident.transcription.system import State
 
 _SETTLED = 1e-6  # The change over the last three quarters of the way, as a share of a state's size.

@@ -13,18 +13,18 @@ from typing import NamedTuple
 
 from pyomo_ident.errors import listing
 from pyomo_ident.problem.specification import Specification
-from pyomo_ident.transcription.general.discretisation import Tapes
-from pyomo_ident.transcription.general.rewriting import Edit, TapeWriter, ancestors, leaf_at
+from pyomo_ident.transcription.formula import Formula, Symbol
+from pyomo_ident.transcription.general.discretisation import Formulas
+from pyomo_ident.transcription.general.rewriting import Edit, FormulaWriter, ancestors, leaf_at
 from pyomo_ident.transcription.kernels import Step
-from pyomo_ident.transcription.sheet import Unknown
-from pyomo_ident.transcription.tape import Symbol, Tape
-from pyomo_ident.transcription.timeline import Timeline
+from pyomo_ident.transcription.square_model import Unknown
+from pyomo_ident.transcription.time_domain import TimeDomain
 
 _COMPARISONS, COUNTS, KINKS = ("<", "<="), ("floor", "ceil"), ("abs", "min", "max", "pulse")
 
 
 class Condition(NamedTuple):
-    """One condition in a tape: its step, and g as the difference of two others."""
+    """One condition in a formula: its step, and g as the difference of two others."""
 
     operation: str
     step: int
@@ -32,16 +32,16 @@ class Condition(NamedTuple):
     minus: int | None
     leaves: tuple[int, ...]
 
-    def symbols(self, tape: Tape) -> list[Symbol]:
-        leaves = (leaf_at(tape, number) for number in self.leaves)
+    def symbols(self, formula: Formula) -> list[Symbol]:
+        leaves = (leaf_at(formula, number) for number in self.leaves)
         return [leaf for leaf in leaves if isinstance(leaf, Symbol)]
 
-    def function(self, tape: Tape, edit: Edit, level: float = 0.0) -> Tape:
-        """Return the tape of g - level, with `edit` applied to each step."""
+    def function(self, formula: Formula, edit: Edit, level: float = 0.0) -> Formula:
+        """Return the formula of g - level, with `edit` applied to each step."""
         signs = {s: n for s, n in ((1.0, self.plus), (-1.0, self.minus)) if n is not None}
-        writer = TapeWriter()
-        sides = writer.copy(tape, list(signs.values()), edit)
-        return writer.finished(writer.affine(-level, zip(signs, sides, strict=True)), tape)
+        writer = FormulaWriter()
+        sides = writer.copy(formula, list(signs.values()), edit)
+        return writer.finished(writer.affine(-level, zip(signs, sides, strict=True)), formula)
 
 
 class Switch(NamedTuple):
@@ -83,11 +83,13 @@ class SwitchNames:
             self._names[Symbol("parameter", number)] = str(address)
         self._inputs = {number: cells.inputs[number] for number in cells.varying}
 
-    def switches_in(self, tape: Tape, equation: Hashable) -> Iterator[tuple[Switch, Condition]]:
+    def switches_in(
+        self, formula: Formula, equation: Hashable
+    ) -> Iterator[tuple[Switch, Condition]]:
         """Yield the conditions that can change between two stops."""
         counts: Counter[Switch] = Counter()
-        for condition in conditions_in(tape.steps):
-            symbols = condition.symbols(tape)
+        for condition in conditions_in(formula.steps):
+            symbols = condition.symbols(formula)
             if names := tuple(sorted(set(filter(None, map(self._name, symbols))))):
                 explicit = not any(symbol.kind == "unknown" for symbol in symbols)
                 if condition.operation == "pulse" and not explicit:
@@ -101,14 +103,16 @@ class SwitchNames:
         return self._inputs.get(symbol.key[0]) if is_timed else self._names.get(symbol)  # type: ignore[index]
 
 
-def jumping_switches(spec: Specification, timeline: Timeline, tapes: Tapes) -> list[Switch]:
+def jumping_switches(
+    spec: Specification, time_domain: TimeDomain, formulas: Formulas
+) -> list[Switch]:
     """Return the switches that make equations over time jump."""
-    names, found = SwitchNames(spec, tapes.unknowns), dict[Switch, None]()
-    for tape in tapes.equations:
-        if conditions_in(tape.steps) and hasattr(tape.source, "parent_component"):
-            family, time = timeline.locate(tape.source)
+    names, found = SwitchNames(spec, formulas.unknowns), dict[Switch, None]()
+    for formula in formulas.equations:
+        if conditions_in(formula.steps) and hasattr(formula.source, "parent_component"):
+            family, time = time_domain.locate(formula.source)
             if time is not None:
-                found |= {switch: None for switch, _ in names.switches_in(tape, family)}
+                found |= {switch: None for switch, _ in names.switches_in(formula, family)}
     return [switch for switch in found if switch.jumps]
 
 

@@ -16,8 +16,8 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_ident.problem.declarations import Mesh
+from pyomo_ident.transcription.breakpoints import Breakpoints, subdivisions
 from pyomo_ident.transcription.route import LEAST_ELEMENTS
-from pyomo_ident.transcription.schedule import Schedule, subdivisions
 from pyomo_ident.transcription.system import require_size
 
 _INSTANT = 1e-8  # As a share of the duration, or of 10 times the time to the next stop.
@@ -105,7 +105,7 @@ class Stops:
 
     def __init__(
         self,
-        schedule: Schedule,
+        breakpoints: Breakpoints,
         stops: np.ndarray,
         own: np.ndarray,
         breaks: np.ndarray,
@@ -117,22 +117,22 @@ class Stops:
             mesh.points,
             graded,
         )
-        times = schedule.times[stops]
+        times = breakpoints.times[stops]
         self._before, self._after = stops[times == -np.inf], stops[times == np.inf]
         self._stops = stops = stops[np.isfinite(times)]
-        self._times = times = schedule.times[stops]
+        self._times = times = breakpoints.times[stops]
         self._own, self.duration = own, float(times[-1] - times[0] or own[-1] - own[0])
-        left, right = (schedule.inputs_after(each, times) for each in (stops - 1, stops))
+        left, right = (breakpoints.inputs_after(each, times) for each in (stops - 1, stops))
         steps = (np.abs(right - left) > 1e-13 * np.abs(right)).any(axis=1)
         steps[0] = len(self._before) > 0
-        self._steps = steps | schedule.is_dosed[stops]
+        self._steps = steps | breakpoints.is_dosed[stops]
         self._breaks = is_among(times, breaks) & (times > times[0])
         parts = (
             times,
             self._steps,
             self._breaks,
-            schedule.dose_keep[stops],
-            schedule.dose_add[stops],
+            breakpoints.dose_keep[stops],
+            breakpoints.dose_add[stops],
         )
         self.key = (len(self._after), *(part.tobytes() for part in parts))
         """Equal for experiments that have the same mesh and the same doses."""

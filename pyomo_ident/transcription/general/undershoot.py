@@ -25,36 +25,36 @@ _NEGLIGIBLE = 1e-3  # Under this share of the profile's rise, the root is rounde
 _TINY = 1e-100  # Keeps the derivatives finite on a flat profile.
 
 
-def allow_for_undershoot(timeline: Axis, axis: Axis, grid: Grid) -> None:
+def allow_for_undershoot(time_domain: Axis, axis: Axis, grid: Grid) -> None:
     """Replace such bounds by inequalities with that allowance. Time is not extended yet."""
     derivatives = derivative_variables(axis.model)
     states = {id(each.get_state_var()) for each in derivatives if order_in(each, axis.domain)}
     for component in list(axis.components(Var)) if states else ():
-        time = timeline.position(component)
+        time = time_domain.position(component)
         if time is None or isinstance(component, DerivativeVar) or hasattr(component, "_guides"):
             continue
-        families = timeline.families([component]).values()
+        families = time_domain.families([component]).values()
         is_constant = all(len({_bounds(each) for each in f.values()}) == 1 for f in families)
         is_bounded = any(_bounds(each) != (None,) * 4 for each in component.values())
         is_free = not all(each.fixed for each in component.values())
         if is_bounded and is_free and (is_constant or calls_code(component._rule_bounds)):
             only_guide(component)
-            _add_limits(timeline, axis, grid, component, id(component) in states)
+            _add_limits(time_domain, axis, grid, component, id(component) in states)
 
 
 def _bounds(member: Any) -> tuple[Any, ...]:
     return plain(member._lb), plain(member._ub), *member.domain.bounds()
 
 
-def _add_limits(timeline: Axis, axis: Axis, grid: Grid, component: Var, is_state: bool) -> None:
+def _add_limits(time_domain: Axis, axis: Axis, grid: Grid, component: Var, is_state: bool) -> None:
     # At the elements' ends, only a state is sure to be determined.
     own = slice(None) if is_state else slice(1, grid.points + 1)
     shares, elements = grid.shares[own], grid.nodes[:, own].tolist()
     inverse = np.linalg.inv(np.polynomial.legendre.legvander(2 * shares - 1, len(shares) - 1))
     highest, linear = inverse[-2 if len(shares) > 4 else -1 :].tolist(), inverse[1:2].tolist()
-    place, time = axis.position(component) or 0, timeline.position(component) or 0
+    place, time = axis.position(component) or 0, time_domain.position(component) or 0
     first, points = grid.places[0], {point for element in elements for point in element}
-    (start, end), is_ruled = timeline.domain.bounds(), calls_code(component._rule_bounds)
+    (start, end), is_ruled = time_domain.domain.bounds(), calls_code(component._rule_bounds)
 
     def squares(rows: list[list[float]], index: tuple[Any, ...]) -> Any:
         values = [[component[_with(index, place, x)] for x in element] for element in elements]

@@ -10,7 +10,7 @@ from ident_solvers.mapped import Kernel, SparseFunction, Term
 from ident_solvers.radau import differentiation_matrix, radau_points
 from ident_solvers.sweep.solution import Boundaries
 from ident_solvers.sweep.structures import SAME_INSTANT
-from pyomo_ident.transcription.sheet import LimitNames
+from pyomo_ident.transcription.square_model import LimitNames
 from pyomo_ident.transcription.stencil.experiments import Experiments
 from pyomo_ident.transcription.system import System, Unknowns, require_size
 

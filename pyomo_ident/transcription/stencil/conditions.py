@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
+from pyomo_ident.transcription.formula import Formula, Leaf, Symbol
 from pyomo_ident.transcription.kernels import OPERATIONS, power_of_amount
-from pyomo_ident.transcription.tape import Leaf, Symbol, Tape
 
 _COMPARISONS = {"<", "<="}
 _KINKS = {"abs", "min", "max"}
@@ -63,13 +63,13 @@ class Conditions:
         self.switches: list[Switch] = []
         self.sharp: list[ca.SX] = []
 
-    def evaluate(self, tape: Tape) -> tuple[ca.SX, list[ca.SX]]:
+    def evaluate(self, formula: Formula) -> tuple[ca.SX, list[ca.SX]]:
         """Return an expression, and the bases of its powers that must not be negative."""
-        if not any(step[0] in _NOTABLE for step in tape.steps):
-            return ca.SX(tape.evaluated(self._value_of)), []
+        if not any(step[0] in _NOTABLE for step in formula.steps):
+            return ca.SX(formula.evaluated(self._value_of)), []
         numbers: list[int] = []  # Equal parts of any expressions get one number, and one mode.
-        for place, (name, *operands) in enumerate(tape.steps):
-            leaf, extra, earlier = _parts(tape, name, operands)
+        for place, (name, *operands) in enumerate(formula.steps):
+            leaf, extra, earlier = _parts(formula, name, operands)
             used = [numbers[each] for each in earlier]
             key = (name, leaf, extra, *used)
             if key not in self._numbers:
@@ -78,13 +78,13 @@ class Conditions:
                     isinstance(leaf, Symbol) and self._varies(leaf)
                 ):
                     self._varying.add(number)
-                self._results.append(self._result(tape, place, used, number in self._varying))
+                self._results.append(self._result(formula, place, used, number in self._varying))
             numbers.append(self._numbers[key])
-        return ca.SX(self._results[numbers[-1]]), self._bases(tape, numbers)
+        return ca.SX(self._results[numbers[-1]]), self._bases(formula, numbers)
 
-    def _result(self, tape: Tape, place: int, used: list[int], varies: bool) -> Any:
-        name, *operands = tape.steps[place]
-        leaf, extra, _ = _parts(tape, name, operands)
+    def _result(self, formula: Formula, place: int, used: list[int], varies: bool) -> Any:
+        name, *operands = formula.steps[place]
+        leaf, extra, _ = _parts(formula, name, operands)
         if leaf is not None:
             return self._value_of(leaf) if isinstance(leaf, Symbol) else ca.SX(leaf)
         values = [self._results[each] for each in used]
@@ -98,7 +98,7 @@ class Conditions:
             return power(values[0], exponent)
         if not (varies and name in _NOTABLE) or name in _SHARP:
             return OPERATIONS[name](*values)
-        return self._switched(name, values, f"{self._text(tape, place)} in {tape.name}")
+        return self._switched(name, values, f"{self._text(formula, place)} in {formula.name}")
 
     def _switched(self, name: str, values: list[ca.SX], text: str) -> ca.SX:
         def mode(function: ca.SX, wanted: ca.SX) -> ca.SX:
@@ -120,20 +120,22 @@ class Conditions:
             return (2 * mode(values[0], values[0] >= 0) - 1) * values[0]
         return reduce(extreme, values)
 
-    def _bases(self, tape: Tape, numbers: list[int]) -> list[ca.SX]:
+    def _bases(self, formula: Formula, numbers: list[int]) -> list[ca.SX]:
         """Return each base that varies, or 1 while its power is whole or its branch not taken."""
         powers = [
             place
-            for place, (name, *operands) in enumerate(tape.steps)
+            for place, (name, *operands) in enumerate(formula.steps)
             if (name in ("power", "sqrt") or (name == "constant power" and operands[1] % 1))
             and numbers[operands[0]] in self._varying
         ]
         if not powers:
             return []
-        taken: dict[int, Any] = {len(tape.steps) - 1: ca.SX(1)}
-        for place in range(len(tape.steps) - 1, powers[0], -1):
-            name, *operands = tape.steps[place]
-            for position, earlier in enumerate(_parts(tape, name, operands)[2] * (place in taken)):
+        taken: dict[int, Any] = {len(formula.steps) - 1: ca.SX(1)}
+        for place in range(len(formula.steps) - 1, powers[0], -1):
+            name, *operands = formula.steps[place]
+            for position, earlier in enumerate(
+                _parts(formula, name, operands)[2] * (place in taken)
+            ):
                 own = taken[place]
                 if name == "if" and position:
                     test = self._results[numbers[operands[0]]]
@@ -141,7 +143,7 @@ class Conditions:
                 taken[earlier] = ca.logic_or(taken[earlier], own) if earlier in taken else own
         bases = []
         for place in filter(taken.__contains__, powers):
-            name, base, *exponent = tape.steps[place]
+            name, base, *exponent = formula.steps[place]
             matters = taken[place]
             if name == "power":
                 order = self._results[numbers[exponent[0]]]
@@ -149,14 +151,14 @@ class Conditions:
             bases.append(ca.if_else(matters, self._results[numbers[base]], 1))
         return bases
 
-    def _text(self, tape: Tape, place: int, depth: int = 0) -> str:
-        name, *operands = tape.steps[place]
-        leaf, extra, earlier = _parts(tape, name, operands)
+    def _text(self, formula: Formula, place: int, depth: int = 0) -> str:
+        name, *operands = formula.steps[place]
+        leaf, extra, earlier = _parts(formula, name, operands)
         if leaf is not None:
             return self._name_of(leaf) if isinstance(leaf, Symbol) else f"{leaf:g}"
         if depth > 3:
             return "..."
-        texts = [self._text(tape, each, depth + 1) for each in earlier]
+        texts = [self._text(formula, each, depth + 1) for each in earlier]
         if name == "constant power":
             name, texts = "power", [*texts, f"{extra:g}"]
         if name in ("multiply", "divide", "power", "negate"):
@@ -166,10 +168,10 @@ class Conditions:
         return f"-{texts[0]}" if name == "negate" else f"{name}({', '.join(texts)})"
 
 
-def _parts(tape: Tape, name: str, operands: list[Any]) -> tuple[Leaf | None, Any, list[int]]:
+def _parts(formula: Formula, name: str, operands: list[Any]) -> tuple[Leaf | None, Any, list[int]]:
     """Return a step's leaf, its constant exponent or outside function, and its earlier steps."""
     if name in ("variable", "datum"):
-        return (tape.variables if name == "variable" else tape.data)[operands[0]], None, []
+        return (formula.variables if name == "variable" else formula.data)[operands[0]], None, []
     if name == "constant power":
         return None, operands[1], operands[:1]
     return (None, operands[0], operands[1:]) if name == "external" else (None, None, operands)

@@ -11,19 +11,19 @@ import numpy as np
 from ident_solvers.mapped import Kernel
 from pyomo_ident.problem.specification import Specification
 from pyomo_ident.transcription.bounds import Bounds, bounds_in
+from pyomo_ident.transcription.formula import Formula, Symbol
 from pyomo_ident.transcription.instants import on_instants
 from pyomo_ident.transcription.reading import guess_of
-from pyomo_ident.transcription.sheet import Sheet, Unknown, inputs_in
-from pyomo_ident.transcription.stencil.clock import NotAStencilError
+from pyomo_ident.transcription.square_model import SquareModel, Unknown, inputs_in
 from pyomo_ident.transcription.stencil.elimination import eliminate
 from pyomo_ident.transcription.stencil.start import explicit_start
 from pyomo_ident.transcription.stencil.stencil import Stencil
+from pyomo_ident.transcription.stencil.symbolic_time import NotAStencilError
 from pyomo_ident.transcription.stencil.symbols import Symbols, column
 from pyomo_ident.transcription.stencil.tracing import Regime, Tracer
 from pyomo_ident.transcription.structure import DegreesOfFreedomError, determining
-from pyomo_ident.transcription.tape import Symbol, Tape
+from pyomo_ident.transcription.time_domain import Family
 from pyomo_ident.transcription.time_profiles import notes_on
-from pyomo_ident.transcription.timeline import Family
 
 _MOST_BREAKS = 200
 
@@ -36,20 +36,20 @@ def build_stencil(spec: Specification, tracer: Tracer, end: float, cyclic: bool 
     NotAStencilError, DegreesOfFreedomError
         If it is not an initial-value problem of index at most 1.
     """
-    breaks, places = _regimes(tracer, max(end, tracer.timeline.time.last()))
+    breaks, places = _regimes(tracer, max(end, tracer.time_domain.time.last()))
     tracer.verify(lambda time: places[2 * bisect_left(breaks, time) + (time in breaks)])
     distinct = {_content(regime): regime for regime in places}
     regimes, numbers = list(distinct.values()), {key: n for n, key in enumerate(distinct)}
 
-    timeline = tracer.timeline
-    bases = {id(derivative): base for base, derivative in timeline.derivatives()}
+    time_domain = tracer.time_domain
+    bases = {id(derivative): base for base, derivative in time_domain.derivatives()}
     states: dict[Symbol, Symbol] = {}  # By derivative.
     pending = list(tracer.members.items())
     for family, member in pending:
         if (base := bases.get(id(member.parent_component()))) is not None:
             own = base[member.index()]
-            state = timeline.locate(own)[0]
-            if state in timeline.inputs:
+            state = time_domain.locate(own)[0]
+            if state in time_domain.inputs:
                 raise NotAStencilError(f"{family} is the derivative of an input")
             states[Symbol("unknown", family)] = Symbol("unknown", state)
             if state not in tracer.members:
@@ -59,23 +59,23 @@ def build_stencil(spec: Specification, tracer: Tracer, end: float, cyclic: bool 
     equations, unknowns = _square_dynamics(regimes, states)
     outputs = list(zip(*(regime.outputs for regime in regimes), strict=True))
     limits = _limits(tracer, regimes, [*states.values(), *unknowns])
-    tapes = [tape for group in (*equations, *outputs, *limits) for tape in group]
-    statics = [s for s in _unknowns_in(tapes) if not isinstance(s.key, Family)]
-    soon = (tracer.start + (breaks[0] if breaks else max(end, timeline.time.last()))) / 2
+    used = [formula for group in (*equations, *outputs, *limits) for formula in group]
+    statics = [s for s in _unknowns_in(used) if not isinstance(s.key, Family)]
+    soon = (tracer.start + (breaks[0] if breaks else max(end, time_domain.time.last()))) / 2
     for number, symbol in enumerate(
         states.values() if cyclic else (), len(spec.parameters.addresses)
     ):
         tracer.at_end[_family(symbol)] = Symbol("parameter", number)
-    initial, formulas, cycle_guess = _initial_sheet(
+    initial, formulas, cycle_guess = _initial_square_model(
         spec, tracer, list(states.values()), statics, soon
     )
 
-    symbols = Symbols(spec, [*states.values()], unknowns, statics, timeline.quantities.name)
+    symbols = Symbols(spec, [*states.values()], unknowns, statics, time_domain.quantities.name)
     reduced = eliminate(symbols.vector(equations), symbols.unknowns)
     slopes = column([symbols(derivative) for derivative in states]) if states else ca.SX(0)
     measured, limited = symbols.vector(outputs), symbols.vector(limits)
     limited = column([limited, *(base for base, _ in symbols.bases)])
-    span = timeline.time.last() - tracer.start
+    span = time_domain.time.last() - tracer.start
     earliest = tracer.start + 1e-14 * (end - tracer.start or span)
     model = symbols.finished(reduced, slopes, measured, limited, earliest)
     switches = model.switches
@@ -86,8 +86,8 @@ def build_stencil(spec: Specification, tracer: Tracer, end: float, cyclic: bool 
     algebraic = [_guess_and_bounds(tracer, regimes, unknowns[number]) for number in reduced.kept]
     state_numbers = {symbols(state).element_hash(): n for n, state in enumerate(states.values())}
     families = {_family(state): number for number, state in enumerate(states.values())}
-    dosed = [timeline.locate(each.members(timeline.model)[0])[0] for each in spec.doses]
-    names = {symbol: tapes[0].name for symbol, tapes in zip(unknowns, equations, strict=True)}
+    dosed = [time_domain.locate(each.members(time_domain.model)[0])[0] for each in spec.doses]
+    names = {symbol: used[0].name for symbol, used in zip(unknowns, equations, strict=True)}
     determined = [*(states or [Symbol("unknown", "none")]), *(unknowns[n] for n in reduced.kept)]
     return Stencil(
         dynamics=Kernel(model.variables, model.data, model.dynamics),
@@ -112,9 +112,9 @@ def build_stencil(spec: Specification, tracer: Tracer, end: float, cyclic: bool 
         dosed_states=[families.get(family, -1) for family in dosed],
         start=float(tracer.start),
         span=float(span),
-        timed_inputs=list(timeline.inputs.values()),
+        timed_inputs=list(time_domain.inputs.values()),
         interpolated=symbols.interpolated,
-        used_inputs=inputs_in(tapes) | initial.used_inputs,
+        used_inputs=inputs_in(used) | initial.used_inputs,
         breaks=np.array(breaks, dtype=float),
         regimes=np.array([numbers[_content(regime)] for regime in places]),
         notes=[*notes_on(tracer.series), *_on_instants(breaks, places)],
@@ -141,14 +141,14 @@ def _on_instants(breaks: list[float], places: list[Regime]) -> list[str]:
 
 
 def _content(regime: Regime) -> Any:
-    groups = [*(tapes for found in regime.constraints.values() for tapes in found), regime.outputs]
+    groups = [*(used for found in regime.constraints.values() for used in found), regime.outputs]
     bounds = tuple(each.content for each in regime.bounds.values())
-    return tuple(tuple(tape.content for tape in tapes) for tapes in groups), bounds
+    return tuple(tuple(formula.content for formula in used) for used in groups), bounds
 
 
 def _guess_and_bounds(tracer: Tracer, regimes: list[Regime], symbol: Symbol) -> list[float]:
     """Return an unknown's guess, and the constant bounds that hold in every regime."""
-    first = tracer.timeline.at(tracer.members[_family(symbol)], tracer.start)
+    first = tracer.time_domain.at(tracer.members[_family(symbol)], tracer.start)
     lower, upper, *_ = zip(*(tracer.bounds(_family(symbol), each) for each in regimes), strict=True)
     return [guess_of(first), min(lower), max(upper)]
 
@@ -157,13 +157,13 @@ def _family(symbol: Symbol) -> Any:
     return symbol.key
 
 
-def _unknowns_in(tapes: Iterable[Tape]) -> list[Symbol]:
-    return list(dict.fromkeys(symbol for tape in tapes for symbol in tape.unknowns))
+def _unknowns_in(used: Iterable[Formula]) -> list[Symbol]:
+    return list(dict.fromkeys(symbol for formula in used for symbol in formula.unknowns))
 
 
 def _square_dynamics(
     regimes: list[Regime], states: dict[Symbol, Symbol]
-) -> tuple[list[Sequence[Tape]], list[Symbol]]:
+) -> tuple[list[Sequence[Formula]], list[Symbol]]:
     """Return the unknowns besides the states, and for each its equation in every regime."""
     known = set(states.values())
 
@@ -171,46 +171,48 @@ def _square_dynamics(
         return isinstance(symbol.key, Family) and symbol not in known
 
     everything = [
-        tape
+        formula
         for regime in regimes
-        for tapes in (*(t for found in regime.constraints.values() for t in found), regime.outputs)
-        for tape in tapes
+        for used in (*(t for found in regime.constraints.values() for t in found), regime.outputs)
+        for formula in used
     ]
     needed = list(filter(is_unknown, dict.fromkeys([*states, *_unknowns_in(everything)])))
     columns = []
     for regime in regimes:
-        tapes = [tape for found in regime.constraints.values() for tape in found.equations]
-        columns.append(determining(tapes, needed, lambda s: str(s.key), is_unknown)[0])
+        used = [formula for found in regime.constraints.values() for formula in found.equations]
+        columns.append(determining(used, needed, lambda s: str(s.key), is_unknown)[0])
     return list(zip(*columns, strict=True)), needed
 
 
-def _limits(tracer: Tracer, regimes: list[Regime], unknowns: list[Symbol]) -> list[Sequence[Tape]]:
+def _limits(
+    tracer: Tracer, regimes: list[Regime], unknowns: list[Symbol]
+) -> list[Sequence[Formula]]:
     """Return each inequality and bound in every regime. Where it is skipped, it is 1 >= 0."""
-    limits: dict[Any, list[Tape]] = {}
+    limits: dict[Any, list[Formula]] = {}
     for number, regime in enumerate(regimes):
         for family, found in regime.constraints.items():
-            for side, tape in enumerate(found.limits):
-                absent = [Tape.of(1.0, tape.name)] * len(regimes)
-                limits.setdefault((family, side), absent)[number] = tape
+            for side, formula in enumerate(found.limits):
+                absent = [Formula.of(1.0, formula.name)] * len(regimes)
+                limits.setdefault((family, side), absent)[number] = formula
         for symbol in unknowns:
             bounds = tracer.bounds(_family(symbol), regime)
-            for kind, tape in bounds.limits_by_kind(symbol, str(symbol.key)):
-                absent = [Tape.of(1.0, tape.name)] * len(regimes)
-                limits.setdefault((symbol, kind), absent)[number] = tape
+            for kind, formula in bounds.limits_by_kind(symbol, str(symbol.key)):
+                absent = [Formula.of(1.0, formula.name)] * len(regimes)
+                limits.setdefault((symbol, kind), absent)[number] = formula
     return list(limits.values())
 
 
-def _initial_sheet(
+def _initial_square_model(
     spec: Specification, tracer: Tracer, states: list[Symbol], statics: list[Symbol], soon: float
-) -> tuple[Sheet, Kernel | None, np.ndarray | None]:
+) -> tuple[SquareModel, Kernel | None, np.ndarray | None]:
     """Return the equations for the states at the start and the statics, as `Stencil` has them."""
-    timeline, quantities = tracer.timeline, tracer.timeline.quantities
-    members = [timeline.at(tracer.members[_family(state)], tracer.start) for state in states]
+    time_domain, quantities = tracer.time_domain, tracer.time_domain.quantities
+    members = [time_domain.at(tracer.members[_family(state)], tracer.start) for state in states]
     sources = [tracer.at_start(member) for member in members] or [0.0]
-    definitions = [Tape.of(leaf, "the start") for leaf in [*sources, *statics]]
+    definitions = [Formula.of(leaf, "the start") for leaf in [*sources, *statics]]
     own, limits = tracer.initial_relations()
     # Limits at the start on what is not needed there must not make it needed.
-    static = [tape for tape in limits if timeline.locate(tape.source)[1] is None]
+    static = [formula for formula in limits if time_domain.locate(formula.source)[1] is None]
     needed = _unknowns_in([*definitions, *static])
     try:
         equations, unknowns = determining(own, needed, quantities.name)
@@ -225,16 +227,16 @@ def _initial_sheet(
         variable = quantities.variables[symbol]
         bounds = bounds_in(variable, tracer.at_start)
         described.append(Unknown(symbol, variable.name, guess_of(variable), bounds, len(described)))
-    defining = [tape.defining(copy) for tape, copy in zip(definitions, copies, strict=True)]
+    defining = [formula.defining(copy) for formula, copy in zip(definitions, copies, strict=True)]
     numbers = range(len(spec.inputs))
     inputs = [Symbol("input", key) for key in (*numbers, *(("start", n) for n in numbers))]
     count, symbols = len(spec.parameters.addresses), [each.symbol for each in described]
     used, cycle_guess = (
-        {symbol for tape in (*equations, *static) for symbol in tape.variables},
+        {symbol for formula in (*equations, *static) for symbol in formula.variables},
         None,
     )
     if not used.isdisjoint(tracer.at_end.values()):
-        ends = [timeline.at(member, timeline.time.last()) for member in members]
+        ends = [time_domain.at(member, time_domain.time.last()) for member in members]
         count, cycle_guess = count + len(ends), np.array([guess_of(each) for each in ends])
-    sheet = Sheet(defining + equations, [], static, described, count, inputs)
-    return sheet, explicit_start(defining + equations, symbols, count, inputs), cycle_guess
+    square_model = SquareModel(defining + equations, [], static, described, count, inputs)
+    return square_model, explicit_start(defining + equations, symbols, count, inputs), cycle_guess

@@ -7,8 +7,8 @@ from ident_solvers.sweep.solution import Boundaries, Intervals, Problems
 from ident_solvers.sweep.structures import PLANNED, SAME_INSTANT
 from pyomo_ident.errors import DataError
 from pyomo_ident.problem.specification import Specification
+from pyomo_ident.transcription.breakpoints import breakpoints_of, subdivisions
 from pyomo_ident.transcription.route import LEAST_ELEMENTS
-from pyomo_ident.transcription.schedule import schedule_of, subdivisions
 from pyomo_ident.transcription.stencil.start import Start
 from pyomo_ident.transcription.stencil.stencil import Stencil
 from pyomo_ident.transcription.stencil.symbols import DEGREE
@@ -38,13 +38,13 @@ class Experiments:
         cells, self.stencil, self.slots = spec.measurements, stencil, spec.parameters.slots
         self.points, self.parameter_count = spec.mesh.points, len(spec.parameters.names)
         self._cycle_end = stencil.start + stencil.span * (stencil.cycle_guess is not None)
-        self.schedule = schedule = schedule_of(
+        self.breakpoints = breakpoints = breakpoints_of(
             cells, stencil.start, stencil.timed_inputs, stencil.breaks.tolist(), self._cycle_end
         )
         self.labels = cells.experiments if cells.table.experiment is not None else None
         first, self._begun = (
-            schedule.inputs[schedule.is_first],
-            schedule.inputs[schedule.times == stencil.start],
+            breakpoints.inputs[breakpoints.is_first],
+            breakpoints.inputs[breakpoints.times == stencil.start],
         )
         self.start = self._start(first)
         if (first != self._begun).any():
@@ -55,19 +55,19 @@ class Experiments:
             at, after, spec.mesh.elements or LEAST_ELEMENTS
         )
         ends = np.cumsum(arrives.astype(int) + opens)
-        self.edges = np.append(0, ends[schedule.is_last])
+        self.edges = np.append(0, ends[breakpoints.is_last])
         self.experiment_of_interval = np.repeat(np.arange(len(self.slots)), np.diff(self.edges))
 
-        closing = np.abs(schedule.times - self._cycle_end) <= _ROUND_OFF * abs(self._cycle_end)
+        closing = np.abs(breakpoints.times - self._cycle_end) <= _ROUND_OFF * abs(self._cycle_end)
         self.cycle_ends = ends[closing] - 1
 
-        stops, self.reading_of_cell = np.unique(schedule.stop_of_cell, return_inverse=True)
+        stops, self.reading_of_cell = np.unique(breakpoints.stop_of_cell, return_inverse=True)
         self.readings, self._reading_data = ends[stops] - 1, exact[stops]
-        self._reading_times = np.maximum(schedule.times[stops], stencil.start).clip(
+        self._reading_times = np.maximum(breakpoints.times[stops], stencil.start).clip(
             max=stencil.forever
         )
         self.output_of_cell = cells.columns
-        self.experiment_of_cell = schedule.experiments[schedule.stop_of_cell]
+        self.experiment_of_cell = breakpoints.experiments[breakpoints.stop_of_cell]
         self.slots_of_cell = self.slots[self.experiment_of_cell]
 
     @property
@@ -96,20 +96,20 @@ class Experiments:
 
     def _data(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the kernels' data at each stop, after it, and with the inputs exactly as given."""
-        stencil, schedule = self.stencil, self.schedule
-        times, begun = schedule.times, self._begun[schedule.experiments]
+        stencil, breakpoints = self.stencil, self.breakpoints
+        times, begun = breakpoints.times, self._begun[breakpoints.experiments]
         slack = _ROUND_OFF * np.maximum(
             np.abs(np.nan_to_num(times, posinf=0, neginf=0)), abs(stencil.start)
         )
         passed = np.searchsorted(stencil.breaks, times + slack, side="right")
         before = np.searchsorted(stencil.breaks, times - slack, side="left")
         at, after = stencil.regimes[2 * passed - (passed > before)], stencil.regimes[2 * passed]
-        coefficients = schedule.input_coefficients
+        coefficients = breakpoints.input_coefficients
         courses = np.zeros((len(times), len(stencil.interpolated), DEGREE + 1))
         courses[..., : coefficients.shape[2]] = coefficients[:, stencil.interpolated]
-        courses[..., 0] = schedule.input_origins[:, stencil.interpolated]
+        courses[..., 0] = breakpoints.input_origins[:, stencil.interpolated]
         inputs = np.hstack([coefficients[..., 0], begun, *courses.swapaxes(0, 1)])
-        exact = np.hstack([schedule.inputs, begun, *(0 * courses).swapaxes(0, 1)])
+        exact = np.hstack([breakpoints.inputs, begun, *(0 * courses).swapaxes(0, 1)])
         return (
             np.column_stack([inputs, at]),
             np.column_stack([inputs, after]),
@@ -120,9 +120,9 @@ class Experiments:
         self, at: np.ndarray, after: np.ndarray, least: int
     ) -> tuple[np.ndarray, np.ndarray, Intervals]:
         """Return which stops have an interval before them, which one at them, and all those."""
-        stencil, schedule, times = self.stencil, self.schedule, self.schedule.times
+        stencil, breakpoints, times = self.stencil, self.breakpoints, self.breakpoints.times
         steady, previous = np.isinf(times), np.roll(np.arange(len(times)), 1)
-        begins, dosed = times <= stencil.start, schedule.is_dosed
+        begins, dosed = times <= stencil.start, breakpoints.is_dosed
         changes = (at != after[previous]).any(axis=1) & ~steady
         opens = begins | dosed | (changes & bool(stencil.algebraic_count or stencil.switch_names))
         arrives = ~begins | steady
@@ -137,8 +137,8 @@ class Experiments:
         data = np.where((instant | steady[stops])[:, None], at[stops], after[source])
         restarts = instant | (data != np.roll(data, 1, axis=0)).any(axis=1) | (lengths == np.inf)
         restarts |= np.roll(instant, 1) & bool(stencil.switch_names)
-        durations = np.where(schedule.durations > 0, schedule.durations, stencil.span)
-        longest = durations[schedule.experiments[stops]] / np.where(lengths == np.inf, 1, least)
+        durations = np.where(breakpoints.durations > 0, breakpoints.durations, stencil.span)
+        longest = durations[breakpoints.experiments[stops]] / np.where(lengths == np.inf, 1, least)
 
         keep, add = (
             np.ones((dosed.sum(), stencil.state_count)),
@@ -147,9 +147,10 @@ class Experiments:
         for dose, state in enumerate(stencil.dosed_states):
             if state < 0:  # Nothing depends on it.
                 continue
-            keep[:, state] *= schedule.dose_keep[dosed, dose]
+            keep[:, state] *= breakpoints.dose_keep[dosed, dose]
             add[:, state] = (
-                add[:, state] * schedule.dose_keep[dosed, dose] + schedule.dose_add[dosed, dose]
+                add[:, state] * breakpoints.dose_keep[dosed, dose]
+                + breakpoints.dose_add[dosed, dose]
             )
         jump_rows = np.where(instant & dosed[stops], np.cumsum(dosed)[stops] - 1, -1)
         rates = np.where(times[stops] == -np.inf, 0.0, 1.0)

@@ -42,7 +42,7 @@ class StencilRoute:
         self._even, self._integrate = own.even_mesh(), Integrator(stencil)
         self._exponent = (own.dae.points + 1) / (2 * own.dae.points)
         self.used_inputs = stencil.used_inputs
-        self.notes = [*stencil.notes, *own.schedule.notes]
+        self.notes = [*stencil.notes, *own.breakpoints.notes]
 
     def predict(
         self, population: np.ndarray, tolerance: np.ndarray, near: State | None = None
@@ -201,7 +201,10 @@ class StencilRoute:
         )
         starts = own.problems(values[None], initial).starts
         stages = np.repeat(starts[boundaries.problems, None], own.dae.points, axis=1)
-        times, observed = own.schedule.times[own.schedule.stop_of_cell], self._measurements.observed
+        times, observed = (
+            own.breakpoints.times[own.breakpoints.stop_of_cell],
+            self._measurements.observed,
+        )
         for experiment, start in enumerate(starts):
             elements = slice(*boundaries.edges[experiment : experiment + 2])
             given = np.flatnonzero(

@@ -7,16 +7,16 @@ import casadi as ca
 import numpy as np
 
 from ident_solvers.mapped import Kernel, column_range
-from pyomo_ident.transcription.sheet import Assembly, Copies, Sheet, assemble
+from pyomo_ident.transcription.formula import Formula, Symbol
 from pyomo_ident.transcription.solving import solve_many, solve_patiently
+from pyomo_ident.transcription.square_model import Assembly, Copies, SquareModel, assemble
 from pyomo_ident.transcription.stencil.elimination import eliminate
 from pyomo_ident.transcription.stencil.symbols import column
 from pyomo_ident.transcription.system import State
-from pyomo_ident.transcription.tape import Symbol, Tape
 
 
 def explicit_start(
-    equations: Sequence[Tape],
+    equations: Sequence[Formula],
     unknowns: Sequence[Symbol],
     parameter_count: int,
     inputs: Sequence[Symbol],
@@ -28,7 +28,7 @@ def explicit_start(
         zip([*unknowns, *parameters, *inputs], ca.vertsplit(column(vectors)), strict=True)
     )
     reduced = eliminate(
-        column([tape.evaluated(members.__getitem__) for tape in equations]), vectors[0]
+        column([formula.evaluated(members.__getitem__) for formula in equations]), vectors[0]
     )
     return None if len(reduced.kept) else Kernel(vectors[1], vectors[2], reduced.unknowns)
 
@@ -38,13 +38,13 @@ class Start:
 
     def __init__(
         self,
-        sheet: Sheet,
+        square_model: SquareModel,
         formulas: Kernel | None,
         slots: np.ndarray,
         inputs: np.ndarray,
         parameter_count: int,
     ) -> None:
-        self._copies, self._formulas = Copies(sheet, slots, inputs), formulas
+        self._copies, self._formulas = Copies(square_model, slots, inputs), formulas
         self._parameter_count = parameter_count
 
     @cached_property
@@ -57,16 +57,16 @@ class Start:
 
     def unknowns(self, population: np.ndarray) -> np.ndarray:
         """Return a row for each experiment of each member, with NaN where there is no solution."""
-        sheet, slots, inputs = self._copies
+        square_model, slots, inputs = self._copies
         count = len(population) * len(slots)
         if self._formulas is not None:
             own = population[:, slots].reshape(count, slots.shape[1])
             return self._formulas.value(own, np.tile(inputs, (len(population), 1)))
         if len(population) == 1:
             found, solved = solve_patiently(self.assembly, population[0])
-            return np.where(solved, found, np.nan).reshape(count, sheet.size)
+            return np.where(solved, found, np.nan).reshape(count, square_model.size)
         guesses = np.array([self.assembly.first_guess(values) for values in population])
-        return solve_many(self.assembly, population, guesses).reshape(count, sheet.size)
+        return solve_many(self.assembly, population, guesses).reshape(count, square_model.size)
 
     def multipliers(
         self, values: np.ndarray, unknowns: np.ndarray, gradients: np.ndarray

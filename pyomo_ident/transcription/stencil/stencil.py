@@ -8,7 +8,7 @@ import numpy as np
 
 from ident_solvers.mapped import Kernel
 from ident_solvers.sweep.dae import Dae, Switches
-from pyomo_ident.transcription.sheet import Sheet
+from pyomo_ident.transcription.square_model import SquareModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class Stencil:
     switch_names: list[str]
     switch_jumps: np.ndarray
     switch_counts: np.ndarray
-    initial: Sheet
+    initial: SquareModel
     initial_formulas: Kernel | None
     cycle_guess: np.ndarray | None
     state_count: int

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from pyomo_ident.problem.specification import Specification
+from pyomo_ident.transcription.formula import Formula, Symbol
 from pyomo_ident.transcription.stencil.conditions import Conditions, Switch, landmarks
 from pyomo_ident.transcription.stencil.elimination import Reduced
-from pyomo_ident.transcription.tape import Symbol, Tape
-from pyomo_ident.transcription.timeline import Family
+from pyomo_ident.transcription.time_domain import Family
 
 DEGREE = 3
 """Of the polynomials in time that an interpolated input is made of."""
@@ -31,7 +31,7 @@ def column(parts: Sequence[ca.SX]) -> ca.SX:
 
 
 class Symbols:
-    """Makes one expression of the tapes that a quantity has in each regime.
+    """Makes one expression of the formulas that a quantity has in each regime.
 
     Attributes
     ----------
@@ -100,19 +100,19 @@ class Symbols:
             return self._spec.measurements.inputs[key[1] if isinstance(key, tuple) else key]
         return f"{key[1]:g}*" * (key[1] != 1) + "t" + f" + {key[2]:g}" * (key[2] != 0)
 
-    def vector(self, groups: Sequence[Sequence[Tape]]) -> ca.SX:
-        """Return one expression for each group, which holds a tape for every regime."""
-        return column([self._by_regime(tapes) for tapes in groups])
+    def vector(self, groups: Sequence[Sequence[Formula]]) -> ca.SX:
+        """Return one expression for each group, which holds a formula for every regime."""
+        return column([self._by_regime(formulas) for formulas in groups])
 
-    def _by_regime(self, tapes: Sequence[Tape]) -> ca.SX:
+    def _by_regime(self, formulas: Sequence[Formula]) -> ca.SX:
         regimes: dict[Any, list[int]] = {}
-        for number, tape in enumerate(tapes):
-            regimes.setdefault(tape.content, []).append(number)
+        for number, formula in enumerate(formulas):
+            regimes.setdefault(formula.content, []).append(number)
         expression = None
         for numbers in regimes.values():
-            tape, holds = tapes[numbers[0]], sum(self._regime == number for number in numbers)
-            own, bases = self._conditions.evaluate(tape)
-            name = f"the range in which {tape.name} is defined, by a power of a negative number"
+            formula, holds = formulas[numbers[0]], sum(self._regime == number for number in numbers)
+            own, bases = self._conditions.evaluate(formula)
+            name = f"the range in which {formula.name} is defined, by a power of a negative number"
             self.bases += [
                 (b if len(regimes) == 1 else ca.if_else(holds, b, 1), name) for b in bases
             ]

@@ -1,4 +1,4 @@
-"""Reading a dynamic model's equations at one arbitrary time, by calling its rules with a clock."""
+"""Reading a dynamic model's equations at any time, by calling its rules with symbolic time."""
 
 import logging
 from collections.abc import Callable
@@ -21,11 +21,11 @@ from pyomo_ident.transcription.bounds import Bounds, bounds_in
 from pyomo_ident.transcription.domains import forget_discretisation, open_domains
 from pyomo_ident.transcription.extension import plain
 from pyomo_ident.transcription.fidelity import UnfaithfulRuleError, calls_code, is_skip
+from pyomo_ident.transcription.formula import Formula, Leaf, Resolver, Symbol, record
 from pyomo_ident.transcription.reading import Relations, active_constraints, is_given, relations
-from pyomo_ident.transcription.stencil.clock import Clock, NotAStencilError, Reading
-from pyomo_ident.transcription.tape import Leaf, Resolver, Symbol, Tape, record
+from pyomo_ident.transcription.stencil.symbolic_time import NotAStencilError, Reading, SymbolicTime
+from pyomo_ident.transcription.time_domain import Family, TimeDomain
 from pyomo_ident.transcription.time_profiles import follow_rules, held_series
-from pyomo_ident.transcription.timeline import Family, Timeline
 
 _PROBES = (0.6180339887498949, 0.2360679774997897)  # Irrational, so that no rule singles them out.
 _MOST_CHECKS = 8
@@ -36,25 +36,25 @@ class Regime(NamedTuple):
     """The model at one time. Each constraint that its rule skips there is left out."""
 
     constraints: dict[Family, Relations]
-    outputs: list[Tape]
+    outputs: list[Formula]
     bounds: dict[Family, Bounds]
     """Of the variables whose bounds have a rule."""
 
 
 class Tracer:
-    """A copy of the model with a probe point, at which its rules are called with a `Clock`.
+    """A copy of the model with a probe point, at which its rules are called with a `SymbolicTime`.
 
-    In a traced tape, an unknown's key is its `Family`, unless it is static or at the start.
+    In a traced formula, an unknown's key is its `Family`, unless it is static or at the start.
     Time is the input ``("time", slope, offset)``.
     """
 
     def __init__(self, spec: Specification) -> None:
-        self.timeline = timeline = Timeline(private_copy(spec.model), spec)
-        self.start, end = timeline.time.first(), timeline.time.last()
-        self.series = held_series(timeline)
-        self._replaced = _guarded(lambda: follow_rules(timeline, symbolically=True))
+        self.time_domain = time_domain = TimeDomain(private_copy(spec.model), spec)
+        self.start, end = time_domain.time.first(), time_domain.time.last()
+        self.series = held_series(time_domain)
+        self._replaced = _guarded(lambda: follow_rules(time_domain, symbolically=True))
         self._require_plain_structure()
-        forget_discretisation(timeline.model, timeline.time)
+        forget_discretisation(time_domain.model, time_domain.time)
         self.compared = {time for series in self.series.values() for time in series.steps}
         self.at_end: dict[Family, Symbol] = {}
         """What stands for a state at the end of time, where the start may depend on that."""
@@ -62,28 +62,28 @@ class Tracer:
         """Each family of unknowns, by its member at the probe."""
 
         self._probe, other = (self.start + share * (end - self.start) for share in _PROBES)
-        own = list(timeline.time)[1:]
+        own = list(time_domain.time)[1:]
         self._checks = [other, *own[:: -max(len(own) // _MOST_CHECKS, 1)]]
-        _guarded(lambda: timeline.extend([self._probe, other]))
-        _guarded(lambda: rebuild_integrals(timeline.model, {}))
+        _guarded(lambda: time_domain.extend([self._probe, other]))
+        _guarded(lambda: rebuild_integrals(time_domain.model, {}))
         self._bounded_by_rule = self._with_rules_for_bounds()
-        self._outputs = [(address, address.find(timeline.model)) for address in spec.outputs]
+        self._outputs = [(address, address.find(time_domain.model)) for address in spec.outputs]
         self._constraints: dict[float | None, dict[Family, Any]] = {}
-        for constraint in active_constraints(timeline.model):
-            family, time = timeline.locate(constraint)
+        for constraint in active_constraints(time_domain.model):
+            family, time = time_domain.locate(constraint)
             self._constraints.setdefault(time, {})[family] = constraint
 
     def _require_plain_structure(self) -> None:
-        timeline = self.timeline
-        for block in timeline.components(Block):
+        time_domain = self.time_domain
+        for block in time_domain.components(Block):
             raise NotAStencilError(f"the block {block.name} is indexed by time")
-        for integral in integrals_of(timeline.model):
-            if integral.get_continuousset() is timeline.time:
+        for integral in integrals_of(time_domain.model):
+            if integral.get_continuousset() is time_domain.time:
                 raise NotAStencilError(f"{integral.name} is an integral over time")
-        for domain in open_domains(timeline.model):
-            if domain is not timeline.time:
+        for domain in open_domains(time_domain.model):
+            if domain is not time_domain.time:
                 raise NotAStencilError(f"{domain.name} is not discretised")
-        for parameter in timeline.components(Param):
+        for parameter in time_domain.components(Param):
             built_in = not parameter.mutable and set(parameter.values()) != {parameter.default()}
             if built_in:
                 raise NotAStencilError(f"the Param {parameter.name} varies with time")
@@ -91,11 +91,11 @@ class Tracer:
     def _with_rules_for_bounds(self) -> list[Any]:
         """Return the Vars that have one, after checking that the others' bounds never change."""
         found = []
-        for component in self.timeline.components(Var, DerivativeVar):
+        for component in self.time_domain.components(Var, DerivativeVar):
             if calls_code(component._rule_bounds):
                 found.append(component)
             elif len(set(map(_plain_bounds, component.values()))) > 1:
-                for family, members in self.timeline.families([component]).items():
+                for family, members in self.time_domain.families([component]).items():
                     later = (each for time, each in members.items() if time != self.start)
                     if len(set(map(_plain_bounds, later))) > 1:
                         raise NotAStencilError(f"{family} has other bounds at some times")
@@ -110,67 +110,69 @@ class Tracer:
         return self._traced(time, self._resolver(time, self._probe))
 
     def _traced(self, time: float, resolve: Resolver) -> Regime:
-        timeline, reading = self.timeline, Reading(time, self._probe, self.compared)
+        time_domain, reading = self.time_domain, Reading(time, self._probe, self.compared)
         constraints = {}
-        for component in timeline.components(Expression, Integral):
+        for component in time_domain.components(Expression, Integral):
             for index, body in self._called(component, component._rule, reading):
                 if body is not Expression.Skip and index in component:
                     component[index].set_value(body)
-        for component in timeline.components(Constraint):
+        for component in time_domain.components(Constraint):
             called = self._called(component, component.rule, reading)
-            bodies = {timeline.located(component, index)[0]: body for index, body in called}
+            bodies = {time_domain.located(component, index)[0]: body for index, body in called}
             for family, constraint in _guarded(partial(_constraints, component, bodies)):
-                if family not in timeline.switched_off:
+                if family not in time_domain.switched_off:
                     constraints[family] = relations([constraint], resolve, str(family))
         bounds = {
-            timeline.located(component, index)[0]: bounds_in(component[index], resolve, given)
+            time_domain.located(component, index)[0]: bounds_in(component[index], resolve, given)
             for component in self._bounded_by_rule
             for index, given in self._called(component, component._rule_bounds, reading)
         }
         return Regime(constraints, self._recorded_outputs(self._probe, resolve), bounds)
 
     def _called(self, component: Any, rule: Any, reading: Reading) -> list[tuple[Any, Any]]:
-        timeline, position = self.timeline, self.timeline.position(component)
+        time_domain, position = self.time_domain, self.time_domain.position(component)
         if rule is None or rule.contains_indices():
             return []
-        block, clock = component.parent_block(), Clock(reading)
+        block, symbolic_time = component.parent_block(), SymbolicTime(reading)
         indices = [
             index
             for index in component.index_set()
             if (index[position or 0] if isinstance(index, tuple) else index) == self._probe
         ]
         return _guarded(
-            lambda: [(i, rule(block, timeline.moved(component, i, clock))) for i in indices]
+            lambda: [
+                (i, rule(block, time_domain.moved(component, i, symbolic_time))) for i in indices
+            ]
         )
 
-    def _recorded_outputs(self, point: float, resolve: Resolver) -> list[Tape]:
-        tapes = []
+    def _recorded_outputs(self, point: float, resolve: Resolver) -> list[Formula]:
+        formulas = []
         for address, component in self._outputs:
-            if address.varies_over(self.timeline.model) is None:
-                member = address.members(self.timeline.model)[0]
+            if address.varies_over(self.time_domain.model) is None:
+                member = address.members(self.time_domain.model)[0]
             else:
                 member = _guarded(lambda: component[point])  # noqa: B023
-            tapes.append(record(resolve, str(address), member))
-        return tapes
+            formulas.append(record(resolve, str(address), member))
+        return formulas
 
     def _resolver(self, time: float, point: float) -> Resolver:
         """Resolve the leaves of what was built at the set's `point`, which stands for `time`."""
 
         def resolve(leaf: Any) -> Leaf:
-            if isinstance(leaf, Clock):
+            if isinstance(leaf, SymbolicTime):
                 return Symbol("input", ("time", leaf.slope, leaf.offset))
             if not hasattr(leaf, "parent_component"):
-                return self.timeline.quantities(leaf)
-            family, when = self.timeline.locate(leaf)
+                return self.time_domain.quantities(leaf)
+            family, when = self.time_domain.locate(leaf)
             if when != point:
                 return self.at_start(leaf)
-            if family in self.timeline.inputs:
-                return self.timeline.input_symbol(family, self.timeline.inputs[family])
+            if family in self.time_domain.inputs:
+                return self.time_domain.input_symbol(family, self.time_domain.inputs[family])
             if family in self.series:
                 return self.series[family].at(time)
-            if is_given(leaf) or id(leaf) in self.timeline.quantities.roles:
-                return self.timeline.quantities(leaf)
-            self.timeline.quantities.unknown(leaf)  # Refuses a discrete variable.
+            if is_given(leaf) or id(leaf) in self.time_domain.quantities.roles:
+                return self.time_domain.quantities(leaf)
+            self.time_domain.quantities.unknown(leaf)  # Refuses a discrete variable.
             self.members.setdefault(family, leaf)
             return Symbol("unknown", family)
 
@@ -179,36 +181,45 @@ class Tracer:
     def at_start(self, leaf: Any) -> Leaf:
         """Resolve a leaf that is static or at the start."""
         if hasattr(leaf, "parent_component"):
-            family, when = self.timeline.locate(leaf)
-            if when == self.timeline.time.last() and family in self.at_end and not is_given(leaf):
+            family, when = self.time_domain.locate(leaf)
+            if (
+                when == self.time_domain.time.last()
+                and family in self.at_end
+                and not is_given(leaf)
+            ):
                 return self.at_end[family]
             if when is not None and when != self.start:
                 raise NotAStencilError(f"{leaf.name} is used at another time than its own")
-            if family in self.timeline.inputs:
-                return self.timeline.input_symbol(family, ("start", self.timeline.inputs[family]))
+            if family in self.time_domain.inputs:
+                return self.time_domain.input_symbol(
+                    family, ("start", self.time_domain.inputs[family])
+                )
             if family in self.series:
                 return self.series[family].at(self.start)
-        return self.timeline.quantities(leaf)
+        return self.time_domain.quantities(leaf)
 
     def initial_relations(self) -> Relations:
         """Return the constraints that are static or at the start."""
         groups = (self._constraints.get(time, {}).values() for time in (None, self.start))
         return relations([each for group in groups for each in group], self.at_start)
 
-    def skipped_at_start(self, soon: float) -> list[Tape]:
+    def skipped_at_start(self, soon: float) -> list[Formula]:
         """Return, for the start, the equations that hold at `soon` but not at the start itself."""
 
         def resolve(leaf: Any) -> Leaf:
-            if isinstance(leaf, Clock):
+            if isinstance(leaf, SymbolicTime):
                 return leaf.slope * self.start + leaf.offset
-            if hasattr(leaf, "parent_component") and self.timeline.locate(leaf)[1] == self._probe:
-                leaf = self.timeline.at(leaf, self.start)
+            if (
+                hasattr(leaf, "parent_component")
+                and self.time_domain.locate(leaf)[1] == self._probe
+            ):
+                leaf = self.time_domain.at(leaf, self.start)
             return self.at_start(leaf)
 
         present = self._constraints.get(self.start, {})
         later = self._traced(soon, resolve).constraints
         skipped = (found.equations for family, found in later.items() if family not in present)
-        return [tape for tapes in skipped for tape in tapes if tape.unknowns]
+        return [formula for formulas in skipped for formula in formulas if formula.unknowns]
 
     def verify(self, regime_at: Callable[[float], Regime]) -> None:
         """Check traced regimes against what Pyomo itself builds at plain times."""
@@ -223,7 +234,7 @@ class Tracer:
                 pairs += zip(
                     traced.constraints[family], relations([constraint], resolve), strict=True
                 )
-            for family, members in self.timeline.families(self._bounded_by_rule).items():
+            for family, members in self.time_domain.families(self._bounded_by_rule).items():
                 both = (traced.bounds[family], bounds_in(members[time], resolve))
                 if not np.allclose(
                     _numbers(both[0], time), _numbers(both[1], time), rtol=1e-9, atol=0
@@ -246,7 +257,7 @@ def _plain_bounds(variable: Any) -> tuple[Any, ...]:
 
 
 def _guarded(action: Callable[[], Any]) -> Any:
-    """Run the user's rules. One that cannot take a clock leaves the model to the general route."""
+    """Run the user's rules. One that needs time as a number leaves it to the general route."""
     try:
         with LoggingIntercept(StringIO(), "pyomo", logging.WARNING):
             return action()
@@ -259,26 +270,28 @@ def _guarded(action: Callable[[], Any]) -> Any:
         raise NotAStencilError(f"a rule cannot be traced ({reason:.80})") from error
 
 
-def agree(traced: Tape, built: Tape, time: float) -> bool:
-    """Whether two tapes give the same at a time, whatever their other quantities are."""
+def agree(traced: Formula, built: Formula, time: float) -> bool:
+    """Whether two formulas give the same at a time, whatever their other quantities are."""
     if traced.content == built.content:
         return True
-    first, second = ([sampled(tape, time, size) for size in _SIZES] for tape in (traced, built))
+    first, second = (
+        [sampled(formula, time, size) for size in _SIZES] for formula in (traced, built)
+    )
     return bool(np.allclose(first, second, rtol=1e-9, atol=1e-12, equal_nan=True))
 
 
-def sampled(tape: Tape, time: float, size: float = 1.0) -> float:
-    """Evaluate a tape with a pseudo-random value for each symbol, the same in every tape."""
+def sampled(formula: Formula, time: float, size: float = 1.0) -> float:
+    """Evaluate a formula with a pseudo-random value for each symbol, the same in every formula."""
 
     def value_of(symbol: Symbol) -> float:
         if isinstance(symbol.key, tuple) and symbol.key[0] == "time":
             return symbol.key[1] * time + symbol.key[2]
         return size * (0.3 + 0.6 * crc32(repr(symbol).encode()) / 2**32)
 
-    return float(tape.evaluated(value_of))
+    return float(formula.evaluated(value_of))
 
 
 def _numbers(bounds: Bounds, time: float) -> tuple[float, float]:
-    sides = [(sign, sampled(tape, time)) for sign, tape in bounds.formulas]
+    sides = [(sign, sampled(formula, time)) for sign, formula in bounds.formulas]
     lower = max([bounds.lower, *(number for sign, number in sides if sign > 0)])
     return lower, min([bounds.upper, *(number for sign, number in sides if sign < 0)])

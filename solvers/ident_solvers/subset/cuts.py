@@ -4,10 +4,11 @@ from time import perf_counter
 
 import numpy as np
 
+from ident_solvers.subset.arrays import Floats, Indices
 from ident_solvers.subset.determinant_bound import reference
 from ident_solvers.subset.factors import ROUNDING
 from ident_solvers.subset.hadamard import LARGEST_ODDS, first_fit, improve_fit
-from ident_solvers.subset.problem import Floats, Indices, SubsetProblem
+from ident_solvers.subset.problem import SubsetProblem
 
 _FITTING_STEPS = 5
 _ORDERS = 6

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ident_solvers.subset.arrays import Floats, Indices
 from ident_solvers.subset.factors import (
     LARGEST,
     Branching,
@@ -18,7 +19,6 @@ from ident_solvers.subset.factors import (
     spread,
 )
 from ident_solvers.subset.hadamard import first_fit, forced_bounds, improve_fit, pivot_transform
-from ident_solvers.subset.problem import Floats, Indices
 
 _ITERATIONS = 10
 _PATIENCE = 5.0  # a fit stops when this many more steps like its last would not close the node

@@ -8,6 +8,7 @@ be left out, since that would take one away.
 
 import numpy as np
 
+from ident_solvers.subset.arrays import Floats, Indices
 from ident_solvers.subset.factors import (
     LARGEST,
     ROUNDING,
@@ -24,7 +25,6 @@ from ident_solvers.subset.factors import (
     row_squares,
     scaled,
 )
-from ident_solvers.subset.problem import Floats, Indices
 
 
 def branch_eigenvalue(

@@ -5,15 +5,8 @@ from time import perf_counter
 
 import numpy as np
 
-from ident_solvers.subset.problem import (
-    SINGULAR,
-    TOLERANCE,
-    Floats,
-    Incumbents,
-    Indices,
-    Mask,
-    SubsetProblem,
-)
+from ident_solvers.subset.arrays import TOLERANCE, Floats, Indices, Mask
+from ident_solvers.subset.problem import SINGULAR, Incumbents, SubsetProblem
 
 _BISECTIONS = 14  # Each halves the logarithm of the bracket's ratio.
 _LARGEST_KICK = 5

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dgeqp3, dpotrf, dtrtri
 
-from ident_solvers.subset.problem import Floats, Indices, Mask
+from ident_solvers.subset.arrays import Floats, Indices, Mask
 
 ROUNDING = 1e-15
 """Times its order, this bounds the error of a computed Gram matrix of unit vectors."""

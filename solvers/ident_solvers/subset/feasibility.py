@@ -7,7 +7,7 @@ rest is solved again. Where that fails, the search branches on one of them.
 
 import numpy as np
 
-from ident_solvers.subset.problem import TOLERANCE, Floats, Indices, Mask
+from ident_solvers.subset.arrays import TOLERANCE, Floats, Indices, Mask
 from ident_solvers.subset.rules import Rules
 
 

@@ -18,6 +18,7 @@ lengths, and the `wanted` columns of T come first.
 
 import numpy as np
 
+from ident_solvers.subset.arrays import Floats, Indices
 from ident_solvers.subset.factors import (
     blocks,
     clipped,
@@ -31,7 +32,6 @@ from ident_solvers.subset.factors import (
     row_squares,
     scaled,
 )
-from ident_solvers.subset.problem import Floats, Indices
 
 LARGEST_ODDS = 200.0
 """Log odds that stand for certainty."""

@@ -6,9 +6,10 @@ from time import perf_counter
 
 import numpy as np
 
+from ident_solvers.subset.arrays import Indices
 from ident_solvers.subset.branch_and_bound import Search, proof_deadline
 from ident_solvers.subset.exchange import complete
-from ident_solvers.subset.problem import Incumbents, Indices, SubsetProblem
+from ident_solvers.subset.problem import Incumbents, SubsetProblem
 from ident_solvers.subset.threads import single_thread
 from ident_solvers.subset.tree import Tree
 

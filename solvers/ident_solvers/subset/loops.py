@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ident_solvers.subset.problem import Floats, Indices, Mask
+from ident_solvers.subset.arrays import Floats, Indices, Mask
 
 
 def eliminate(unit: Floats, chosen: Indices, free: Indices) -> tuple[Floats, Floats, Floats]:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ident_solvers import interrupts
-from ident_solvers.subset.problem import Floats, Indices, SubsetProblem
+from ident_solvers.subset.arrays import Floats, Indices
+from ident_solvers.subset.problem import SubsetProblem
 
 _SLACK = 1e-6  # HiGHS's own tolerance on a row
 _SMALLEST = 2e-9  # HiGHS drops smaller coefficients

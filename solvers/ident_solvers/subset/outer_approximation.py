@@ -5,12 +5,13 @@ from time import perf_counter
 
 import numpy as np
 
+from ident_solvers.subset.arrays import Floats, Indices
 from ident_solvers.subset.branch_and_bound import Search, proof_deadline
 from ident_solvers.subset.cuts import offending_pairs, offending_parts, tangent
 from ident_solvers.subset.exchange import ExchangeSearch
 from ident_solvers.subset.feasibility import can_be_kept
 from ident_solvers.subset.master import Master
-from ident_solvers.subset.problem import Floats, Incumbents, Indices, Outcome, SubsetProblem
+from ident_solvers.subset.problem import Incumbents, Outcome, SubsetProblem
 from ident_solvers.subset.threads import single_thread
 
 _RELAXED_ROUNDS = 30

@@ -2,21 +2,14 @@
 
 from dataclasses import dataclass, replace
 from math import comb
-from typing import TYPE_CHECKING, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from ident_solvers.subset.rules import Rules
+from ident_solvers.subset.arrays import TOLERANCE, Floats, Indices
+from ident_solvers.subset.rules import Rules
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.int64]
-Mask = NDArray[np.bool_]
 Criterion = Literal["D", "E"]
-
-TOLERANCE = 1e-9
-"""Scores closer than this tie. Scores are logarithms, so it is relative."""
 
 SINGULAR = 1e-13
 """A singular value of unit-length columns that rounding alone could have made."""
@@ -107,7 +100,7 @@ class SubsetProblem:
     criterion: Criterion
     include: Indices
     free: Indices
-    rules: "Rules | None" = None
+    rules: Rules | None = None
 
     @property
     def subset_count(self) -> int:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ident_solvers.subset.problem import TOLERANCE, Floats, Indices, Mask
+from ident_solvers.subset.arrays import TOLERANCE, Floats, Indices, Mask
 
 
 @dataclass(frozen=True)

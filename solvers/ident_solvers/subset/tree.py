@@ -7,8 +7,9 @@ from time import perf_counter
 
 import numpy as np
 
+from ident_solvers.subset.arrays import Floats, Indices
 from ident_solvers.subset.kernels import KERNELS
-from ident_solvers.subset.problem import Floats, Incumbents, Indices, SubsetProblem
+from ident_solvers.subset.problem import Incumbents, SubsetProblem
 
 _LARGEST_QUEUE = 5_000_000
 """Nodes times columns. Past this the search goes depth first, which needs no memory."""

@@ -1,7 +1,0 @@
-"""Measurements as people keep them, read into one clean table."""
-
-from pyomo_ident.problem.tables.datafile import DataFile
-from pyomo_ident.problem.tables.load import Data, load_table
-from pyomo_ident.problem.tables.table import Table
-
-__all__ = ["Data", "DataFile", "Table", "load_table"]

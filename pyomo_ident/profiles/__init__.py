@@ -1,0 +1,1 @@
+"""Profile likelihood: each parameter's interval, and the joint region of two."""
