@@ -86,7 +86,7 @@ class DesignProblem:
             raise unsolvable(self._checked, knowledge.values)
         self.region.set_limit_sizes(response.limits[solved])
         self._rows, self._solved = rows[solved], self.designs[solved]
-        self.watched = (self.region.excesses(response.limits) > ROUGH).any(axis=0)
+        self.watched: np.ndarray = self.region.excesses(response.limits).max(axis=0) > ROUGH
 
     def for_information(self, purpose: Purpose, count: int, random: np.random.Generator) -> None:
         knowledge = self._knowledge

@@ -59,7 +59,7 @@ def _levels(region: Region, variable: int) -> np.ndarray:
 def _neighbours(region: Region, points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """Yield, by start and trial, each variable at its levels and swapped with its neighbours."""
     template, timed = region.template, np.concatenate([[], *region.times])
-    for variable in np.flatnonzero(template.lower < template.upper):
+    for variable in np.flatnonzero(template.lower < template.upper).tolist():
         alike = np.flatnonzero(template.column_of == template.column_of[variable])
         others = alike[np.abs(alike - variable) == 1][: 2 * (variable not in timed)]
         trials = np.repeat(

@@ -51,7 +51,7 @@ class RankTest:
         return observe(run, self.conditions, self.arithmetic, parameters, starts, random)
 
     def null_space(self, point: int = 0) -> "NullSpace":
-        arithmetic, useful, draw = self.arithmetic, [], 0
+        arithmetic, useful, draw = self.arithmetic, list[Run](), 0
         basis, is_complete, was_moved = identity(arithmetic, len(self.columns)), True, False
         for run in self.runs:
             while (
@@ -126,7 +126,7 @@ class Bracket(NamedTuple):
 
     @property
     def undecided(self) -> np.ndarray:
-        certain = [] if self.narrowest is None else self.narrowest.support
+        certain = np.empty(0, dtype=int) if self.narrowest is None else self.narrowest.support
         return np.setdiff1d(self.widest.support, certain)
 
 

@@ -64,7 +64,14 @@ class Structure(Result):
             f"{open_ones}. The verdict is local: separate values, such as two rates swapped, may "
             "still fit alike."
         )
-        yield from (_on_tie(*row) for row in self.ties.itertuples(index=False))
+        for names, *others in self.ties.itertuples(index=False):
+            if set(names) <= set(self.undecided):
+                yield (
+                    f"{listing(names, 20)} cannot be determined from the first part of an "
+                    "experiment, which is all that was tested. What follows may determine it."
+                )
+            else:
+                yield _on_tie(names, *others)
         yield from self.warnings
 
 

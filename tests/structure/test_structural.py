@@ -247,3 +247,10 @@ def test_check_and_identify_say_whether_better_data_could_help():
     model = dynamic_model(values("a b"), {"x": "-a*x - b*x**2"}, ["x"], {"x": 1.0})
     warnings = ident.check(ident.Problem(model, few, ["a", "b"], {"y": "x"}, time="t")).warnings
     assert any("a, b" in each and "better data could" in each for each in warnings)
+
+
+def test_a_dead_time_is_not_said_to_have_no_effect():
+    slopes = {"x": "Expr_if(t >= lag, 1, 0) - k*x"}
+    result = ident.structural(dynamic_problem(values("lag k"), slopes, ["x"], {"x": 1.0}))
+    assert (result.identifiable, result.undecided) == (["k"], ["lag"])
+    assert "no effect" not in result.summary()

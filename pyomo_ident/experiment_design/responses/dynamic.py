@@ -6,6 +6,7 @@ for each parameter, and differentiated in x. These are the exact derivatives of 
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -131,7 +132,7 @@ class DynamicResponses(Responses):
         slots = template.spec.parameters.slots
         for rows, own, run in zip(template.runs, slots, self._layouts(), strict=True):
             found = once_each(
-                lambda *case, run=run: self._solved(run, *case, accuracy),  # type: ignore[misc]
+                partial(self._solved, run, accuracy=accuracy),
                 settings[:, rows],
                 values[:, own],
             )

@@ -1,6 +1,7 @@
 """The responses of a steady model, whose rows are independent operating points."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -60,8 +61,8 @@ class SteadyResponses(Responses):
     def _solved(self, inputs: np.ndarray, values: np.ndarray, mixed: bool) -> list[np.ndarray]:
         v = np.hstack([values, inputs])
         if len(self._kept):
-            origins = (np.tile(each, (len(v), 1)) for each in self._origin)
-            unknowns, arrived = self._points.steady.followed(*origins, v)
+            settings, solution = (np.tile(each, (len(v), 1)) for each in self._origin)
+            unknowns, arrived = self._points.steady.followed(settings, solution, v)
             v = np.hstack([np.where(arrived[:, None], unknowns[:, self._kept], np.nan), v])
         return self._function(v, mixed)
 
@@ -69,7 +70,7 @@ class SteadyResponses(Responses):
         inputs, own = self.template.filled(points)[:, :, self._columns], values[:, self._slots]
         count = len(points) * len(self._slots)
         cases = inputs.reshape(count, len(self._columns)), own.reshape(count, -1)
-        found = once_each(lambda *each: self._solved(*each, mixed), *cases)
+        found = once_each(partial(self._solved, mixed=mixed), *cases)
         return [each.reshape(*inputs.shape[:2], *each.shape[1:]) for each in found]
 
     def _response(self, results: np.ndarray, derivatives: np.ndarray, width: int) -> Response:

@@ -44,7 +44,8 @@ class TableResponses(Responses):
 
     def _specification(self, points: np.ndarray) -> Specification:
         template, spec, cells = self.template, self.template.spec, self.template.spec.measurements
-        frame = pd.DataFrame(np.vstack(template.filled(points)), columns=template.columns)
+        settings = template.filled(points).reshape(len(points) * len(template.settings), -1)
+        frame = pd.DataFrame(settings, columns=template.columns)
         firsts = len(cells.experiments) * np.arange(len(points))[:, None]
         frame[_LABEL] = (firsts + cells.experiment_of_row).ravel()
         numeric = [name for name in cells.how if name != cells.time]
@@ -78,8 +79,8 @@ class TableResponses(Responses):
                 )
         self._latest, outputs = (spec, state), state.best.reshape(shape)
         own = np.zeros(len(points)) if self._checked else self._least_slack(state, len(points))
-        limits = [each.sign * (outputs[..., each.output] - each.level) for each in self._limits]
-        limits = np.stack([np.broadcast_to(own[:, None], shape[:2]), *limits], axis=2)
+        given = [each.sign * (outputs[..., each.output] - each.level) for each in self._limits]
+        limits = np.stack([np.broadcast_to(own[:, None], shape[:2]), *given], axis=2)
         return Response(outputs, state.derivatives.reshape(*shape, -1), limits)
 
     def notes(self) -> Iterator[str]:
@@ -116,7 +117,7 @@ class TableResponses(Responses):
             return Response(*(np.full(each, np.nan) for each in shapes))
         groups = np.unique(values, axis=0, return_inverse=True)[1].ravel()
         if not groups.any():
-            groups = np.arange(len(points)) >= len(points) // 2
+            groups[len(points) // 2 :] = 1
         members = [np.flatnonzero(groups == each) for each in np.unique(groups)]
         parts = [self.at(points[m], values[m]) for m in members]
         order = np.argsort(np.hstack(members))

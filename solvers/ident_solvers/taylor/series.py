@@ -149,7 +149,7 @@ class Series:
             ca.OP_SIGN: np.sign(value),
         }
         rounded = np.floor(value) if operation == ca.OP_FLOOR else np.ceil(value)
-        return self._literal(float(steps.get(operation, rounded)))
+        return self._literal(float(({operation: rounded} | steps)[operation]))
 
     def add(self, a: int, b: int) -> int:
         return self._node(self._arithmetic.reduced(self._values[a] + self._values[b]), "add", a, b)
