@@ -198,6 +198,11 @@ class State:
         """What qualifies this solution, besides what qualifies every one of its route."""
         return []
 
+    @property
+    def scales(self) -> np.ndarray:
+        """The unit in which IPOPT measures each unknown."""
+        return self.system.unknowns.scale(self.unknowns)
+
     @cached_property
     def term_sizes(self) -> np.ndarray:
         """For each prediction, what its unknowns contribute when each is at its largest."""

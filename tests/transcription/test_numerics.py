@@ -261,3 +261,12 @@ def test_removable_singularity_is_crossed():
     state = state_of(problem_of(m, ["k"], [5.0], true))
     assert state.predictions == pytest.approx([true], abs=1e-5)
     assert state.size < 150
+
+
+def test_ipopt_confirms_a_fit_through_a_deep_trough():
+    m = ode(lambda m, t: [-m.k * pyo.sin(t) * m.x[t]], {"x": 500.0}, {"k": 16.0})
+    times = np.array([0.2, 0.4, 5.9, 6.1])
+    exact = 500 * np.exp(18 * (np.cos(times) - 1))
+    fit = pi.estimate(problem_of(m, ["k"], times, exact, 5.0))
+    assert fit.converged and fit.solver.startswith("IPOPT")
+    assert fit.values["k"] == pytest.approx(18, rel=1e-4)

@@ -127,9 +127,7 @@ class EstimationNlp:
             sizes = np.minimum(sizes, np.sqrt(variance) / np.linalg.norm(point.jacobian, axis=0))
             inputs = inputs.in_standard_errors(state, variance)
             self._weight = float(DEFAULT_OPTIONS["tol"]) / (2 * variance * _CONFIRMED_WITHIN)
-        self._scale = np.r_[
-            np.where(sizes, sizes, 1.0), inputs.sizes, self.system.unknowns.scale(state.unknowns)
-        ]
+        self._scale = np.r_[np.where(sizes, sizes, 1.0), inputs.sizes, state.scales]
         self._logs = np.flatnonzero(point.log)
         self.start = np.r_[point.x, state.vector[inputs.positions], state.unknowns] / self._scale
         free = np.full(square, np.inf)

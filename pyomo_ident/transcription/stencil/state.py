@@ -9,6 +9,7 @@ import numpy as np
 from ident_solvers.newton import Factorisation
 from ident_solvers.sweep import structures
 from ident_solvers.sweep.solution import NEWTON_TOLERANCE, Accuracy, Boundaries, Solution, sweep
+from ident_solvers.sweep.stepping import RELATIVE_ONLY
 from pyomo_ident.errors import SolveError, listing
 from pyomo_ident.transcription.stencil.collocation import Collocation
 from pyomo_ident.transcription.stencil.experiments import Experiments
@@ -234,6 +235,15 @@ class SweptState(State):
             if len(rows)
             else "its states"
         )
+
+    @property
+    def scales(self) -> np.ndarray:
+        """A state that returns from a deep trough is measured against itself, as its error is."""
+        solution, scales = self.solution, super().scales
+        stages = scales[self._initial.size :][: solution.stages.size].reshape(solution.stages.shape)
+        is_relative = solution.accuracy.shares[solution.mesh.problems, None] <= RELATIVE_ONLY
+        np.copyto(stages, np.abs(solution.stages), where=is_relative & (solution.stages != 0))
+        return scales
 
     @cached_property
     def term_sizes(self) -> np.ndarray:

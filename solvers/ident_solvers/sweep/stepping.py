@@ -34,7 +34,7 @@ _MOST_ATTEMPTS = 30_000  # In one interval, so that absurd parameter values fail
 _MOST_PASSES = 5  # Over one trajectory, while it learns its variables' sizes.
 _OVERESTIMATE = 4.0  # A size that was assumed too large by this factor loosened the tolerance.
 _HIDDEN_GROWTH = 2.0  # E-foldings that a state may grow by itself while too small to be controlled.
-_RELATIVE_ONLY = 1e-200
+RELATIVE_ONLY = 1e-200
 # A steady state is accepted after this many time scales, so that slow sensitivities settle too.
 _SHORTEST_SETTLING, _LONGEST_SETTLING = 1e4, 1e18
 _STEADY = 1e-9  # The relative change over an element that is a fair part of the time elapsed.
@@ -84,8 +84,8 @@ def _end_trajectory(w: Workspace, outcome: int) -> None:
     first = w.trajectory * n
     for i in range(n):
         reached = own.reached[first + i]
-        if w.growth[i] == inf and own.shares[first + i] > _RELATIVE_ONLY:
-            own.shares[first + i], again = _RELATIVE_ONLY, True
+        if w.growth[i] == inf and own.shares[first + i] > RELATIVE_ONLY:
+            own.shares[first + i], again = RELATIVE_ONLY, True
         if 0 < reached * _OVERESTIMATE < w.sizes[i]:
             own.sizes[first + i], again = reached, True
     w.started, w.passes = False, w.passes + 1
