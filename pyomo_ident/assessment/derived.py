@@ -80,6 +80,8 @@ def derive(
         Allow for the errors of the fixed parameters too; see `Fit.total_std_errors`.
     """
     fit = fit_of(fit)
+    if fit.values.empty:
+        raise OptionError("The fit has no parameters to derive anything from. Use reconcile().")
     if not (isinstance(quantities, Mapping) and quantities):
         raise OptionError("quantities must map labels to formulas: {'ratio': m.k1 / m.k2}.")
     labels, covariance = list(quantities), fit._covariance

@@ -44,7 +44,7 @@ def fault_of(
     subset = minimum.point.free.tolist()
     if not subset:
         return None
-    if fault := _dependence(view, subset):
+    if fault := _dependence(view, subset, needed):
         return fault
     excess = imprecision(view, subset, limits)
     at_bound = Covariance.at(minimum.point).at_bound
@@ -65,7 +65,7 @@ def linear_fault(
     if not (subset := view.unheld(subset) if limits.allow_bounds else list(subset)):
         return None
     return (
-        _dependence(view, subset)
+        _dependence(view, subset, needed)
         or _ill_conditioning(view, subset, limits)
         or _width(view, subset, limits, needed)
     )
@@ -93,13 +93,14 @@ def imprecise(view: Linearisation, subset: Sequence[int], limits: Limits) -> lis
     return [j for j, each in zip(inside, excess, strict=True) if each > 1]
 
 
-def _dependence(view: Linearisation, subset: list[int]) -> Fault | None:
+def _dependence(view: Linearisation, subset: list[int], needed: Collection[int]) -> Fault | None:
     block = view.matrix[:, subset]
     if idle := [j for j, column in zip(subset, block.T, strict=True) if not column.any()]:
         return Fault("singular", f"{view.names[idle[0]]} has no effect", idle[0])
     if (rank := columns.numerical_rank(block)) == len(subset):
         return None
-    order = linalg.qr(block, mode="r", pivoting=True)[1]
+    pivots = linalg.qr(block, mode="r", pivoting=True)[1]
+    order = sorted(pivots, key=lambda column: subset[column] not in needed)
     span = Span(block, columns.TOLERANCE)
     spare = [subset[j] for j in order if not span.add(j)] or [subset[order[-1]]]
     reason = f"its rank is only {rank}: the others can undo {listing(view.named(spare), 4)}"

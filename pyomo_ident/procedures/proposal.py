@@ -182,8 +182,27 @@ def rejected_starts(run: ProcedureRun, full: Trial) -> list[int]:
         for j in run.ranked(full)
         if j in everything
     }
+    for j in everything:
+        if run.space.start[j] == 0 != full.values[j]:
+            rises[j] = max(rises.get(j, 0.0), _rise_if_switched_off(run, full, j))
     rejected = [j for j, rise in rises.items() if rise > REJECTION * run.rule.unit]
     return sorted(rejected, key=rises.__getitem__, reverse=True)
+
+
+def _rise_if_switched_off(run: ProcedureRun, full: Trial, position: int) -> float:
+    """Return the real rise with a parameter at zero, if the others then lose a direction.
+
+    To first order a factor can make up for its partner. At zero it cannot.
+    """
+    view, values = run.view(full), full.values.copy()
+    values[position] = 0.0
+    try:
+        off = run.linearised(run.estimator.linearise(run.objective, values, view.state))
+        before, after = (np.delete(each.matrix, position, axis=1) for each in (view, off))
+    except SolveError:
+        return np.inf
+    is_switch = columns.numerical_rank(after) < columns.numerical_rank(before)
+    return float(off.residuals @ off.residuals) - full.total if is_switch else 0.0
 
 
 def missing_from(

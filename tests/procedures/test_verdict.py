@@ -173,3 +173,10 @@ def test_symmetric_terms_that_start_at_zero_come_apart(method):
         0.05,
     )
     assert sorted(pi.estimate(problem, method=method).values) == pytest.approx([0.1, 1.5, 2, 5])
+
+
+def test_a_factor_at_zero_is_needed_although_its_partner_is_tied_to_it():
+    data = {"x": X, "y": 3 * X + 1 + 0.01 * NOISE}
+    starts = {"area": 40.0, "U": {"start": 0.0, "bounds": (0, None)}, "loss": 0.5}
+    result = pi.identify(regression(lambda m: m.area * m.U * m.x + m.loss, data, starts, 0.01))
+    assert result.fit.values.tolist() == pytest.approx([40, 3 / 40, 1], rel=0.02)
