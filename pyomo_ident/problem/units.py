@@ -4,6 +4,7 @@ Only a Var or a Param is taken at its word. An Expression's unit cannot show a f
 with which its author may have converted it already.
 """
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,8 +33,10 @@ def model_units(
     found = {}
     for column, address in addresses.items():
         how, sigma = getattr(declared[column], "how", None), declared[column].sigma
-        if (unit := unit_of(address.members(model)[0])) and how != "scale":
-            found[column] = ModelUnit(unit, difference=how == "add")
+        if (unit := unit_of(member := address.members(model)[0])) and how != "scale":
+            parts = ",".join(re.findall(r"\[([^]]*)]", member.name)).split(",")
+            indices = frozenset({"*", ":", *(part.strip("'").removesuffix(".0") for part in parts)})
+            found[column] = ModelUnit(unit, difference=how == "add", indices=indices)
             if isinstance(sigma, str):
                 found.setdefault(sigma, ModelUnit(unit, difference=True, follows=column))
     if time is not None and (unit := _unit_of_time(model, time[1].find(model))):

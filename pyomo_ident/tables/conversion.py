@@ -25,6 +25,8 @@ class ModelUnit(NamedTuple):
     name: str
     difference: bool = False
     follows: str | None = None
+    indices: frozenset[str] = frozenset()
+    """Those of the model's component. In a column's name, as in "c[0,A]", they are no unit."""
 
 
 def in_model_units(table: Table, wanted: Mapping[str, ModelUnit]) -> Table:
@@ -37,7 +39,9 @@ def in_model_units(table: Table, wanted: Mapping[str, ModelUnit]) -> Table:
         if column not in frame:
             continue
         units[column] = target.name
-        if not stated:
+        parts = {part.strip(" '\"").removesuffix(".0") for part in own.split(",")}
+        is_index = own and parts <= target.indices and re.search(r"\w\[", column)
+        if not stated or (is_index and stated == own):
             continue
         line = _conversion(column, stated, target)
         if line is None:
