@@ -25,7 +25,8 @@ _CURVE_POINTS = 150
 
 def parameter_table(fit: Fit) -> pd.DataFrame:
     """Return every parameter with its start and status and, if estimated, its 95% intervals."""
-    table = fit._estimates().reindex(fit.values.index).rename_axis("parameter")
+    texts = {"status": object, "widened_by": object}
+    table = fit._estimates().astype(texts).reindex(fit.values.index).rename_axis("parameter")
     status, fixed = table.pop("status").fillna("fixed"), fit.fixed_errors
     return table.assign(
         value=fit.values,

@@ -69,11 +69,20 @@ spread = 0.1
 samples = 64
 [optimize]
 model = "model.py:plant"
+[structural]
+[reconcile]
+[design]
+template = "fresh.csv"
+vary = { time = [0.5, 8] }
+starts = 2
+[choose_sensors]
+budget = 1
+sensors.A = { model = "A", sigma = 0.01, cost = 1 }
 """
 
 
 def test_every_function_of_a_problem_fit_or_sensitivity_has_a_table():
-    subjects = {"problem", "fit", "fits", "sensitivity", "problem_or_fit"}
+    subjects = {"problem", "fit", "fits", "sensitivity", "problem_or_fit", "fit_or_problem"}
     functions = {n: each for n in pi.__all__ if inspect.isfunction(each := getattr(pi, n))}
     verbs = {
         n
