@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ident_solvers.least_squares import levenberg_marquardt
 from pyomo_ident.collinearity.columns import numerical_rank
 from pyomo_ident.estimation.local.point import Point
 
@@ -15,18 +16,32 @@ def off_stationary_start(point: Point) -> Point:
 
 
 def _off_zero(point: Point) -> Point:
-    """Nudge the parameters that start at zero, if that lets the data tell more of them apart.
+    """Move the parameters that start at zero, as long as that lets the data tell more apart.
 
-    Where two of them multiply, neither has a gradient, and the start is a saddle.
+    A step of the descent comes first, since it finds their true size. Where two of them multiply
+    or are symmetric, the start is a saddle, and only a nudge helps.
     """
+    while (point.values[point.free] == 0).any():
+        if (rank := numerical_rank(point.jacobian)) == len(point.free):
+            break
+        moves = (move(point) for move in (_stepped, _nudged))
+        freed = (each for each in moves if each and numerical_rank(each.jacobian) > rank)
+        if (following := next(freed, None)) is None:
+            break
+        point = following
+    return point
+
+
+def _stepped(point: Point) -> Point:
+    return levenberg_marquardt(point, 0.0, 1).point
+
+
+def _nudged(point: Point) -> Point | None:
     zero = point.values[point.free] == 0
-    if not zero.any() or (rank := numerical_rank(point.jacobian)) == len(zero):
-        return point
     # Unequal steps, since a model that is symmetric in two parameters keeps them equal.
     steps = 0.01 * point.sizes * zero * (1 + np.arange(len(zero)) / len(zero))
     nudged = point.moved(point.x + np.where(steps <= point.bounds[1], steps, -steps))
-    freed = nudged is not None and nudged.is_smooth() and numerical_rank(nudged.jacobian) > rank
-    return nudged if nudged is not None and freed else point
+    return nudged if nudged is not None and nudged.is_smooth() else None
 
 
 def _off_plateau(point: Point) -> Point:
