@@ -22,6 +22,7 @@ from pathlib import Path
 NEEDS = {
     r"petsc|solid_oxide_cell|CO2_Adsorption": "the PETSc executable",
     r"degeneracy_hunter": "the SCIP executable",
+    r"alamo_training": "the ALAMO executable",
     r"diagnostics/|scaling/|flash_unit|creating_unit_model": "PyNumero's compiled library",
     r"ngcc|supercritical|operations/(compressor|heat_ex|pump|turbine)": "IDAES's Helmholtz library",
     r"estimation_pr|equilibrium_reactor|gibbs_reactor": "IDAES's library of cubic roots",
