@@ -191,7 +191,9 @@ class ProcedureRun:
         trial.stage = "reduction" if zeroed else "selection"
         try:
             start = self._best_start(starts, near)
-            minimum = self._descend(start, free, near, np.inf if zeroed else base.total)
+            # No subset can be asked to beat a fit of everything.
+            rival = np.inf if zeroed or base.stage == "reference" else base.total
+            minimum = self._descend(start, free, near, rival)
             trial.fault = self.judge(minimum, needed)
             trial.values, trial.total = minimum.values, minimum.total
         except SolveError as error:

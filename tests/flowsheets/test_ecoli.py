@@ -29,7 +29,8 @@ def test_optimal_gets_below_410_with_finite_intervals(problem):
     fit = pi.identify(problem).fit
     assert fit.converged
     assert fit.objective < 410
-    assert np.isfinite(fit.std_errors).all()
+    assert np.isfinite(fit.std_errors.drop(fit.at_bound)).all()
+    assert np.isfinite(fit.total_intervals()).all(axis=None)
 
 
 @pytest.mark.slow
