@@ -17,7 +17,16 @@ def problem():
 
 def test_the_main_job_fits_to_the_noise_near_the_true_values(problem):
     result, true = pi.identify(problem), runpy.run_path(str(FOLDER / "make_data.py"))["TRUE"]
-    assert result.subset == ["mumax", "Hmax", "YN", "kp1", "kd", "k1", "alpha"]
+    ends = result.fit.total_intervals()
+    assert len(result.subset) == 11
+    assert result.fit.objective < 120
+    assert all(ends["lower"][name] < true[name] < ends["upper"][name] for name in result.subset)
+
+
+def test_the_least_error_of_prediction_takes_six_parameters(problem):
+    result = pi.identify(problem, size="mse")
+    true = runpy.run_path(str(FOLDER / "make_data.py"))["TRUE"]
+    assert result.subset == ["mumax", "Hmax", "YN", "kp1", "kd", "k1"]
     assert result.fit.objective < 120
     assert result.fit.values[result.subset].tolist() == pytest.approx(
         [true[name] for name in result.subset], rel=0.1
