@@ -56,7 +56,7 @@ def outcome(problem: pi.Problem, values: Any, best: pi.Optimum) -> tuple[float, 
 
 if __name__ == "__main__":
     problem = pi.load_study(FOLDER / "study.toml").problem
-    fit = pi.identify(problem).fit
+    fit = pi.estimate(problem, ["MB", "b1", "b2", "b3", "rho"])
     best = best_operation(fit, int(sys.argv[1]) if sys.argv[1:] else 0)
     print(fit.summary(), best.summary(), sep="\n\n", end="\n\n")
     truth = run_path(str(FOLDER / "make_data.py"))["TRUE"]
