@@ -90,17 +90,20 @@ class _Rounds:
         self, base: Trial, size: int | None = None, least: int = 0, rounds: int = _ROUNDS
     ) -> None:
         """Run steps 2 to 4: at one size, or else at what each step calls for, from `least` up."""
-        run, visited, spoilers = self.run, set[Subset](), set[int]()
+        run, visited, spoilers = self.run, dict[Subset, Trial](), set[int]()
         proposer = Proposer(run, run.view(base), tuple(self.rejected))
         for _ in range(rounds):
             count = min(size or max(self._size(proposer), least), len(proposer.order))
             subset, needed, aside = proposer.select(count)[0], proposer.needed, proposer.aside
-            if not subset or subset in visited:
+            if (again := visited.get(subset)) and again is not base:
+                # What has been found needed since may settle the selection at its estimates.
+                self._keep(again, replace(proposer, view=run.view(again)))
+            if again or not subset:
                 return
             starts = [run.space.start, self.guide.values, proposer.view.forecast(subset).values]
             trial = run.estimate(subset, base, others=starts, needed=needed)
             if trial.fault is None:
-                visited.add(subset)
+                visited[subset] = trial
                 base, view = trial, run.view(trial)
                 missing = () if size else missing_from(run, self._rule, view, subset, spoilers)
                 proposer = Proposer(run, view, (*needed, *missing), aside - set(missing))
