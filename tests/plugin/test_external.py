@@ -3,8 +3,10 @@
 import math
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -278,6 +280,7 @@ def test_differences_near_zero_and_at_the_edge_of_the_domain(x):
 
 @pytest.mark.slow
 def test_workers_receive_external_code(define):
+    cloudpickle.register_pickle_by_value(sys.modules[__name__])  # Workers cannot import a test.
     fit = fitted(evaporator(define))
-    one, two = (pi.bootstrap(fit, 4, seed=0, workers=n).samples for n in (1, 2))
+    one, two = (pi.bootstrap(fit, 4, seed=0, workers=n).estimates for n in (1, 2))
     np.testing.assert_allclose(one, two)
