@@ -121,7 +121,8 @@ class TotalError:
 def shifted(space: ParameterSpace, values: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Apply a change, by its logarithm where the parameter has one, and within the bounds."""
     with np.errstate(all="ignore"):
-        moved = np.where(space.log, values * np.exp(change / values), values + change)
+        factors = np.exp(np.clip(change / values, -50, 50))  # Further, a float would overflow.
+        moved = np.where(space.log, values * factors, values + change)
     return np.clip(moved, space.lower, space.upper)
 
 

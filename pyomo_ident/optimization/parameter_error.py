@@ -10,6 +10,7 @@ from pyomo_ident.errors import SolveError
 from pyomo_ident.estimation.estimator import Effort, Estimator
 from pyomo_ident.estimation.fit import Fit
 from pyomo_ident.estimation.local.point import Point
+from pyomo_ident.estimation.total_error import shifted
 
 _ALONG_A_TIE = 1e-4  # The share of a gradient that may lie along a tie by numerical error.
 _NEGLIGIBLE = 1e-7  # Of a quantity's size.
@@ -93,7 +94,9 @@ class ParameterSampler:
 
     def __call__(self, generator: np.random.Generator) -> np.ndarray:
         origin, error, count = self.origin, self.error, len(self.origin.values)
-        values = self._moved(error.shifts @ generator.standard_normal(len(error.held)))
+        change = error.shifts @ generator.standard_normal(len(error.held))
+        values = error.values + change
+        values[:count] = shifted(origin.space, error.values[:count], change[:count])
         objective = origin.objective
         spread = np.where(objective.unweighted, np.sqrt(self.variance), 1.0)
         noise = spsolve(objective.whitening, spread * generator.standard_normal(len(spread)))
@@ -108,12 +111,3 @@ class ParameterSampler:
         if not minimum.converged:
             raise SolveError("The fit did not converge.")
         return np.append(minimum.values, values[count:])
-
-    def _moved(self, change: np.ndarray) -> np.ndarray:
-        """Apply a change, by its logarithm where the parameter has one, and within the bounds."""
-        space, values = self.origin.space, self.error.values + change
-        own, logs = values[: len(space.log)], np.flatnonzero(space.log)
-        before = self.error.values[logs]
-        own[logs] = before * np.exp((change[logs] / before).clip(-50, 50))
-        np.clip(own, space.lower, space.upper, out=own)
-        return values
